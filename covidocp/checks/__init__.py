@@ -1,0 +1,1 @@
+"""Evidence that a solution, or a derivation, is right."""

@@ -1,0 +1,1 @@
+"""The Pontryagin sweep. Shares the problem with the direct methods, and nothing else."""

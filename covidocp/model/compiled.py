@@ -1,0 +1,61 @@
+"""Calling CasADi functions on NumPy arrays, at many points at once and without copies."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .frozen import Array
+
+# Neither MUMPS nor CasADi's expression graphs are safe to use from two threads at once.
+LOCK = threading.RLock()
+
+
+class EvaluationError(RuntimeError):
+    """A function, such as an integrator, gave up."""
+
+
+def call(function: ca.Function, arguments: Sequence[ArrayLike]) -> list[Array]:
+    """The nonzeros of each output, from those of each input, in CasADi's column-major order."""
+    buffer, run = function.buffer()
+    inputs = [np.ascontiguousarray(argument, dtype=float).ravel() for argument in arguments]
+    outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+    for i, array in enumerate(inputs):
+        if array.size != function.nnz_in(i):
+            raise ValueError(f"input {i} of {function.name()} has {array.size} values, not {function.nnz_in(i)}")
+        if array.size:
+            buffer.set_arg(i, memoryview(array))
+    for i, array in enumerate(outputs):
+        if array.size:
+            buffer.set_res(i, memoryview(array))
+    run()
+    if buffer.ret():
+        raise EvaluationError(function.name())
+    return outputs
+
+
+class Pointwise:
+    """A function of vectors, evaluated along the leading axes of its arguments.
+
+    An argument of shape (..., size) varies from point to point, and one of shape (size,) is the same at all.
+    Scalars such as time also carry that last axis. Each result has shape (..., nonzeros).
+    """
+
+    def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX], *, dense: bool = True) -> None:
+        outputs = [ca.densify(output) if dense else output for output in outputs]
+        self.function = ca.Function("pointwise", list(inputs), outputs)
+        self._sizes = [output.nnz() for output in outputs]
+
+    def __call__(self, *arguments: ArrayLike) -> list[Array]:
+        arrays = [np.atleast_1d(argument) for argument in arguments]
+        shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        count = int(np.prod(shape))
+        if count == 0:
+            return [np.empty((*shape, size)) for size in self._sizes]
+        full = [a if a.shape[:-1] == shape else np.broadcast_to(a, (*shape, a.shape[-1])) for a in arrays]
+        results = call(self.function.map(count), full)
+        return [result.reshape(*shape, size) for result, size in zip(results, self._sizes, strict=True)]

@@ -1,0 +1,71 @@
+"""The symbolic side of a problem, which all its scenarios and variations share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import casadi as ca
+
+from .compiled import LOCK, Pointwise
+
+
+@dataclass(frozen=True, eq=False)
+class Symbols:
+    """Named SX symbols, and the problem's expressions in them. All are columns, in the order of declaration."""
+
+    t: ca.SX
+    x: ca.SX
+    u: ca.SX
+    p: ca.SX
+    tf: ca.SX
+    dynamics: ca.SX
+    running: ca.SX
+    terminal: ca.SX  # here x is the state at the end; t does not appear
+    left: ca.SX  # the two sides of each of Problem.constraints; the right of an integral one is constant
+    right: ca.SX
+    definitions: ca.SX  # one for each of Problem.definitions: nodes that the other expressions share
+    lower: ca.SX  # each control's bounds as declared, in p; Problem.bounds also heeds what is switched off
+    upper: ca.SX
+    formulas: ca.SX  # each parameter and initial value as declared, in p and x; here x is the state at 0
+    new_infections: ca.SX  # one for each of Epidemic.infected
+    disease_free: ca.SX  # one for each of Epidemic.disease_free, in p and the state at 0
+
+    @property
+    def arguments(self) -> list[ca.SX]:
+        return [self.t, self.x, self.u, self.p, self.tf]
+
+
+class Equations:
+    """Symbols kept as one CasADi Function, since that pickles and SX does not."""
+
+    def __init__(self, symbols: Symbols) -> None:
+        expressions = [getattr(symbols, field.name) for field in fields(symbols)][len(symbols.arguments) :]
+        self._function = ca.Function("equations", symbols.arguments, expressions)
+        self._adopt(symbols)
+
+    def _adopt(self, s: Symbols) -> None:
+        self.symbols = s
+        self.formulas = Pointwise([s.p, s.x], [s.formulas])
+        self.bounds = Pointwise([s.p], [s.lower, s.upper])
+        self.values = Pointwise(s.arguments, [s.dynamics, s.running, s.terminal, s.left, s.right])
+
+    def __getstate__(self) -> str:
+        with LOCK:
+            return self._function.serialize()
+
+    def __setstate__(self, state: str) -> None:
+        with LOCK:
+            self._function = ca.Function.deserialize(state)
+            arguments = self._function.sx_in()
+            self._adopt(Symbols(*arguments, *self._function.call(arguments, True)))
+
+
+def column(entries: Sequence[ca.SX | float]) -> ca.SX:
+    """A dense SX column, also of no entries."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+
+
+def rows(vector: ca.SX, indices: Sequence[int]) -> ca.SX:
+    """The entries of a column at `indices`, as a column, also when there are none."""
+    return column([vector[i] for i in indices])

@@ -1,0 +1,262 @@
+"""An optimal-control problem: its equations, its values and where they come from."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import casadi as ca
+import numpy as np
+
+from .compiled import LOCK, Pointwise
+from .equations import Equations, Symbols
+from .errors import InputError, finite, positive, unknown
+from .frozen import Array, Named
+
+Kind = Literal["path", "terminal", "integral"]
+Relation = Literal["<=", ">=", "=="]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a value comes from: printed in the paper, inferred from its results, assumed, or set by the user."""
+
+    kind: Literal["printed", "inferred", "assumed", "set"]
+    note: str = ""
+
+
+def printed(where: str) -> Source:
+    return Source("printed", where)
+
+
+def inferred(how: str) -> Source:
+    return Source("inferred", how)
+
+
+def assumed(why: str = "") -> Source:
+    return Source("assumed", why)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A parameter, or a state with its initial value. A `derived` value follows a formula in other values."""
+
+    value: float
+    meaning: str = ""
+    source: Source | None = None
+    derived: bool = False
+
+
+@dataclass(frozen=True)
+class Control:
+    """A control and its bounds, either of which may be infinite. `source` is that of the bounds."""
+
+    lower: float
+    upper: float
+    meaning: str = ""
+    source: Source | None = None
+    off: bool = False
+
+    @property
+    def idle(self) -> float:
+        """What doing nothing means: the value within the bounds that is nearest to zero."""
+        return min(max(0.0, self.lower), self.upper)
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The final time. It is free where lower < upper, and `value` is then only a guess."""
+
+    value: float
+    lower: float
+    upper: float
+    source: Source | None = None
+
+    @property
+    def free(self) -> bool:
+        return self.lower < self.upper
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """One relation. `name` is how results refer to it: by default its text."""
+
+    name: str
+    kind: Kind
+    relation: Relation
+
+
+@dataclass(frozen=True)
+class Epidemic:
+    """The infected states, and the states whose disease-free value the problem gives."""
+
+    infected: tuple[str, ...]
+    disease_free: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Scenario:
+    set: Mapping[str, float]
+    off: tuple[str, ...] = ()
+    horizon: float | None = None
+    meaning: str = ""
+    source: Source | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """Minimise the integral of a running cost plus a terminal cost. Made by `Model.build` or `load`; immutable."""
+
+    name: str
+    equations: Equations
+    states: Mapping[str, Quantity]
+    controls: Mapping[str, Control]
+    parameters: Mapping[str, Quantity]
+    horizon: Horizon
+    definitions: tuple[str, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
+    epidemic: Epidemic | None = None
+    scenarios: Mapping[str, Scenario] = field(default_factory=Named)
+    has_objective: bool = True
+    title: str = ""
+    citation: str = ""
+    time_unit: str = ""
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name}: states {' '.join(self.states)}; controls {' '.join(self.controls) or 'none'}>"
+
+    def replace(
+        self, *, set: Mapping[str, float] | None = None, off: Iterable[str] = (), horizon: float | None = None
+    ) -> Problem:
+        """A copy with other parameters or initial values, with controls held idle, or with another fixed horizon.
+
+        Values that are formulas in a changed one follow it.
+        """
+        return self._changed(set or {}, off, horizon, Source("set"))
+
+    def scenario(self, name: str) -> Problem:
+        if name not in self.scenarios:
+            raise unknown(f"scenario of {self.name}", name, self.scenarios)
+        scenario = self.scenarios[name]
+        changed = self._changed(scenario.set, scenario.off, scenario.horizon, scenario.source)
+        return dataclasses.replace(changed, name=f"{self.name}:{name}", scenarios=Named())
+
+    # The rest is for the package itself, which works on vectors in the order of declaration.
+
+    @property
+    def symbols(self) -> Symbols:
+        return self.equations.symbols
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        """The parameters, then the initial values."""
+        return {**self.parameters, **self.states}
+
+    @property
+    def p(self) -> Array:
+        return np.array([parameter.value for parameter in self.parameters.values()], dtype=float)
+
+    @property
+    def x0(self) -> Array:
+        return np.array([state.value for state in self.states.values()], dtype=float)
+
+    @property
+    def idle(self) -> Array:
+        return np.array([control.idle for control in self.controls.values()], dtype=float)
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The controls' lower and upper bounds. Those of a control that is off coincide."""
+        pairs = [(c.idle, c.idle) if c.off else (c.lower, c.upper) for c in self.controls.values()]
+        lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T.copy()
+        return lower, upper
+
+    def indices(self, kind: Kind) -> list[int]:
+        """The positions of the constraints of one kind."""
+        return [i for i, constraint in enumerate(self.constraints) if constraint.kind == kind]
+
+    def propagation(self) -> Array:
+        """M[i, j]: how far quantity i moves when quantity j is set one unit higher, through the formulas."""
+        s = self.symbols
+        derived = np.array([quantity.derived for quantity in self.quantities.values()])
+        identity = np.eye(len(derived))
+        if not derived.any():
+            return identity
+        with LOCK:
+            (slopes,) = Pointwise([s.p, s.x], [ca.jacobian(s.formulas, ca.vertcat(s.p, s.x)).T])(self.p, self.x0)
+        return np.linalg.inv(identity - np.where(derived[:, None], slopes.reshape(identity.shape), 0.0))
+
+    def resolved(self) -> Problem:
+        """A copy whose derived values and bounds follow their formulas. Refuses what is not well defined."""
+        quantities = self.quantities
+        values = np.concatenate([self.p, self.x0])
+        derived = np.array([quantity.derived for quantity in quantities.values()])
+        count = len(self.parameters)
+        with LOCK:
+            for _ in range(derived.sum()):  # no chain of formulas is longer
+                before = values
+                values = np.where(derived, self.equations.formulas(values[:count], values[count:])[0], values)
+                if np.array_equal(before, values):
+                    break
+            lower, upper = self.equations.bounds(values[:count])
+        for (name, quantity), value in zip(quantities.items(), values, strict=True):
+            if quantity.derived:
+                quantities[name] = dataclasses.replace(quantity, value=finite(f"The formula for {name}", float(value)))
+        controls = {}
+        for (name, control), low, high in zip(self.controls.items(), lower, upper, strict=True):
+            if not (low <= high and low < math.inf and high > -math.inf):
+                raise InputError(f"The bounds of {name} are crossed: min = {low:g}, max = {high:g}. Make min <= max.")
+            controls[name] = dataclasses.replace(control, lower=float(low), upper=float(high))
+        problem = self._with(quantities, controls, self.horizon)
+        problem._refuse_undefined_start()
+        return problem
+
+    def _with(self, quantities: Mapping[str, Quantity], controls: Mapping[str, Control], horizon: Horizon) -> Problem:
+        return dataclasses.replace(
+            self,
+            parameters=Named((name, quantities[name]) for name in self.parameters),
+            states=Named((name, quantities[name]) for name in self.states),
+            controls=Named(controls),
+            horizon=horizon,
+        )
+
+    def _changed(
+        self, values: Mapping[str, float], off: Iterable[str], horizon: float | None, source: Source | None
+    ) -> Problem:
+        quantities, controls, end = self.quantities, dict(self.controls), self.horizon
+        for name, value in values.items():
+            if name in controls:
+                raise InputError(f"{name} is a control, so it cannot be set. Switch it off, or simulate with it.")
+            if name not in quantities:
+                raise unknown("parameter or state", name, quantities)
+            quantities[name] = Quantity(finite(name, value), quantities[name].meaning, source)
+        for name in [off] if isinstance(off, str) else off:
+            if name not in controls:
+                raise unknown("control", name, controls)
+            controls[name] = dataclasses.replace(controls[name], off=True)
+        if horizon is not None:
+            time = positive("The horizon", horizon)
+            end = Horizon(time, time, time, source)
+        return self._with(quantities, controls, end).resolved()
+
+    def _refuse_undefined_start(self) -> None:
+        # A barrier such as log(u) is undefined on a bound, so one good control value is enough.
+        lower, upper = self.bounds
+        inside = (np.maximum(lower, self.idle - 1) + 3 * np.minimum(upper, self.idle + 1)) / 4
+        with LOCK:
+            f, running, _, left, right = self.equations.values(
+                0.0, self.x0, np.array([self.idle, inside]), self.p, self.horizon.value
+            )
+        path = self.indices("path")
+        labels = [f"The equation for {name}" for name in self.states] + ["The running cost"]
+        labels += [f"The constraint {self.constraints[i].name}" for i in path]
+        for label, values in zip(labels, np.hstack([f, running, left[:, path] - right[:, path]]).T, strict=True):
+            if not np.isfinite(values).any():
+                raise InputError(
+                    f"{label} is {'NaN' if np.isnan(values[0]) else 'infinite'} at the start. Look for a division by "
+                    "zero, or the log or root of a value that is not positive, and change it or the initial values."
+                )

@@ -1,0 +1,1 @@
+"""The problems of the five papers, each written with the public API."""
