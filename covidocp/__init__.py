@@ -12,15 +12,34 @@ from .model.problem import Problem, assumed, inferred, printed
 from .model.solution import Solution, Status
 
 if TYPE_CHECKING:
+    from .checks.crosscheck import verify
+    from .checks.derivation import check_derivation, derive
+    from .checks.race import benchmark
     from .checks.simulation import Simulation, simulate
+    from .epidemic.analysis import analyze
+    from .epidemic.fitting import fit
+    from .epidemic.scans import scan
+    from .epidemic.strategies import compare
+    from .model.export import to_toml
+    from .output.report import reproduce
     from .solver import Solver, solve
 
 # Imported on first use, so that a plain solve does not wait for SciPy, pandas, matplotlib or SymPy.
 _LAZY = {
     "Simulation": ".checks.simulation",
     "Solver": ".solver",
+    "analyze": ".epidemic.analysis",
+    "benchmark": ".checks.race",
+    "check_derivation": ".checks.derivation",
+    "compare": ".epidemic.strategies",
+    "derive": ".checks.derivation",
+    "fit": ".epidemic.fitting",
+    "reproduce": ".output.report",
+    "scan": ".epidemic.scans",
     "simulate": ".checks.simulation",
     "solve": ".solver",
+    "to_toml": ".model.export",
+    "verify": ".checks.crosscheck",
 }
 
 __all__ = [
@@ -31,12 +50,22 @@ __all__ = [
     "Solution",
     "Solver",
     "Status",
+    "analyze",
     "assumed",
+    "benchmark",
+    "check_derivation",
+    "compare",
+    "derive",
+    "fit",
     "inferred",
     "load",
     "printed",
+    "reproduce",
+    "scan",
     "simulate",
     "solve",
+    "to_toml",
+    "verify",
 ]
 
 
