@@ -16,8 +16,9 @@ import casadi as ca
 from .builder import Model
 from .compiled import LOCK
 from .document import at, listed, read_document, shown, string, table
-from .errors import InputError, finite, unknown
-from .expression import Parser, compare, parse
+from .entries import constant, formula, horizon, names_in, source
+from .errors import InputError, unknown
+from .expression import Parser, compare
 from .problem import Kind, Problem, Source
 from .tokens import Token, folded, spelling, tokenize
 
@@ -29,7 +30,6 @@ GROUPS = ("parameters", "states", "controls", "definitions")
 TABLES = (*GROUPS, "dynamics", "objective", "constraints", "epidemic", "scenarios", "meanings", "sources")
 SETTINGS = (*TEXTS, "horizon", "notes")
 KINDS: tuple[Kind, ...] = typing.get_args(Kind)
-SOURCES = ("printed", "inferred", "assumed", "set")
 
 # Model finds these faults only when it has the whole problem. Its words tell the key; {group} is the name's table.
 SUBJECTS = (
@@ -63,13 +63,14 @@ class _Reader:
         self._refuse_gaps()
         self._collect_names()
         self._meanings = self._remarks("meanings", string)
-        self._sources = self._remarks("sources", _source)
+        self._sources = self._remarks("sources", source)
         texts = {"name": name} | {key: self._setting(key, string) for key in TEXTS if key in document}
         notes = self._setting("notes", lambda notes: [string(note) for note in listed(notes)]) or ()
         with at("horizon"):
-            horizon = _horizon(document["horizon"])
-            self._model = Model(**texts, horizon=horizon, horizon_source=self._sources.get("tf"), notes=notes)
-        self._names = {"t": self._model.t, "tf": self._model.tf}
+            end = horizon(document["horizon"])
+            self._model = Model(**texts, horizon=end, horizon_source=self._sources.get("tf"), notes=notes)
+        # A name is None until it is read; the parser needs them all to find the nearest to a misspelt one.
+        self._names: dict[str, Any] = dict.fromkeys(self._declared) | {"t": self._model.t, "tf": self._model.tf}
 
     def read(self) -> Problem:
         model = self._model
@@ -77,8 +78,7 @@ class _Reader:
             for place, name, _ in self._entries(group):
                 with at(place):
                     self._names[folded(name)] = declare(name, None, *self._about(name))
-        off = self._controls()
-        self._definitions()
+        off = self._definitions_and_controls()
         for place, name, value in (*self._entries("parameters"), *self._entries("states")):
             with at(place):
                 model.assign(name, self._expression(value))
@@ -152,7 +152,7 @@ class _Reader:
         return found
 
     def _tokenize(self, value: Any) -> list[Token]:
-        tokens = tokenize(_formula(value))
+        tokens = tokenize(formula(value))
         self._tokens_left -= len(tokens)
         if self._tokens_left < 0:
             raise InputError(f"The file passes the limit of {MAX_TOKENS} numbers, names and signs. Shorten it.")
@@ -169,8 +169,8 @@ class _Reader:
                     raise InputError(f"A control is a table of its bounds. Write {name} = {{ min = 0, max = 1 }}.")
                 if not isinstance(table(entry, ["min", "max", "off"]).get("off", False), bool):
                     raise InputError(f"off cannot be {shown(entry['off'])}. Write off = true, or leave it out.")
-                bounds = (self._bound(entry, key) for key in ("min", "max"))
-                self._names[folded(name)] = self._model.control(name, *bounds, *self._about(name))
+                lower, upper = self._bound(entry, "min"), self._bound(entry, "max")
+                self._names[folded(name)] = self._model.control(name, lower, upper, *self._about(name))
                 off += [name] if entry.get("off") else []
         return off
 
@@ -180,29 +180,37 @@ class _Reader:
             return value
         with at(key):
             tokens = self._tokenize(value)
-            for _, name, _ in tokens:
-                if self._declared.get(folded(name), ("", ""))[1] in ("controls", "definitions"):
+            for name in names_in(tokens):
+                if name in self._declared and (self._names[name] is None or self._declared[name][1] == "controls"):
                     raise InputError(f"A bound cannot depend on {name}. Use parameters, or write a path constraint.")
             return Parser(tokens, self._names).expression()
 
-    def _definitions(self) -> None:
+    def _definitions_and_controls(self) -> list[str]:
+        """A bound may use a definition, and a definition a control. Returns the controls that are off."""
         entries = {}
         for place, name, value in self._entries("definitions"):
             with at(place):
                 entries[folded(name)] = place, name, self._tokenize(value)
-        needs = {key: [name for name in _names_in(entries[key][2]) if name in entries] for key in entries}
+        needs = {key: [name for name in names_in(entries[key][2]) if name in self._declared] for key in entries}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
             place, circle = entries[error.args[1][0]][0], " -> ".join(reversed(error.args[1]))
             raise InputError(f"{place}: These definitions go in a circle: {circle}. Write one out in full.") from None
-        names = dict.fromkeys(entries) | self._names  # all of them, for the nearest match to a misspelt one
-        for key in order:
-            with at(entries[key][0]):
-                names[key] = Parser(entries[key][2], names).expression()
+
+        def read_ready() -> None:
+            for key in order:
+                if key in entries and self._names[key] is None and all(self._names[n] is not None for n in needs[key]):
+                    with at(entries[key][0]):
+                        self._names[key] = Parser(entries[key][2], self._names).expression()
+
+        read_ready()
+        off = self._controls()
+        read_ready()
         for key, (place, name, _) in entries.items():
             with at(place):
-                self._names[key] = self._model.define(name, names[key])
+                self._model.define(name, self._names[key])
+        return off
 
     def _by_state(self, place: str, entries: Any) -> dict[str, ca.SX]:
         with at(place):
@@ -262,10 +270,10 @@ class _Reader:
             for key, value in table(entry.get("set", {})).items():
                 known = self._known(key, "parameter or state", *GROUPS[:3])
                 with at(key):
-                    values[known] = _constant(value)
+                    values[known] = constant(value)
         with at("off"):
             off = [self._known(control, "control", "controls") for control in listed(entry.get("off", []))]
-        readers: dict[str, Any] = {"horizon": _constant, "meaning": string, "source": _source}
+        readers: dict[str, Any] = {"horizon": constant, "meaning": string, "source": source}
         rest = {}
         for key in readers.keys() & entry.keys():
             with at(key):
@@ -278,39 +286,3 @@ class _Reader:
                 group = self._declared.get(folded(found[1]), ("", ""))[1]
                 return InputError(f"{place.format(found[1], group=group)}: {error}")
         return error
-
-
-def _formula(value: Any) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise InputError(f"It cannot be {shown(value)}. Write a number, or an expression in quotation marks.")
-    return value if isinstance(value, str) else repr(finite("It", value))
-
-
-def _names_in(tokens: list[Token]) -> list[str]:
-    pairs = zip(tokens, tokens[1:], strict=False)
-    return [folded(token.text) for token, after in pairs if token.kind == "name" and after.text != "("]
-
-
-def _constant(value: Any) -> float:
-    text = _formula(value)
-    for name in _names_in(tokenize(text)):
-        if name not in ("pi", "π"):
-            raise InputError(f"It cannot use the name {name}. Write a number, or an expression in numbers alone.")
-    return float(parse(text, {}))
-
-
-def _horizon(value: Any) -> Any:
-    if isinstance(value, list):
-        raise InputError("It cannot be a list. Write the final time, or { min = 1, max = 200 } to leave it free.")
-    if not isinstance(value, dict):
-        return _constant(value)
-    if "max" not in table(value, ["min", "max", "guess"]):
-        raise InputError("A free horizon needs a max. Write { min = 1, max = 200 }.")
-    return tuple(_constant(value.get(key, 0)) for key in ("min", "max", "guess") if key != "guess" or key in value)
-
-
-def _source(value: Any) -> Source:
-    kind, _, note = string(value).partition(":")
-    if kind.strip() not in SOURCES:
-        raise InputError(f'A source starts with printed, inferred, assumed or set. Write "printed: {value[:40]}".')
-    return Source(typing.cast(Any, kind.strip()), note.strip())
