@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from typing import TypeAlias
 
@@ -16,7 +16,7 @@ ZERO, ONE = sympy.S.Zero, sympy.S.One
 # Functions with a kink or a jump stay opaque: SymPy's own are slow, and rewrite themselves in forms no file can say.
 KINKS = {name: sympy.Function(name) for name in ("abs", "sign", "floor", "ceil", "min", "max", "fmod")}
 CHOICES = {sign: sympy.Function(f"if_else {sign}") for sign in ("<", "<=", ">", ">=", "==", "!=")}
-REWRITTEN = {
+REWRITTEN: dict[str, Callable[..., Expr]] = {
     "log1p": lambda x: sympy.log(1 + x),
     "expm1": lambda x: sympy.exp(x) - 1,
     "hypot": lambda x, y: sympy.sqrt(x**2 + y**2),

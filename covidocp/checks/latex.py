@@ -138,7 +138,7 @@ def _letter(sign: str) -> str:
         return sign
     if greek := _greek(folded(sign)[0]):
         return rf"$\{greek}$"
-    base, *marks = unicodedata.normalize("NFD", sign)
+    base, *marks = list(unicodedata.normalize("NFD", sign))
     accent = dict(zip("\u0300\u0301\u0302\u0303\u0308", "`'^~\"", strict=True)).get("".join(marks))
     if accent and base.isascii() and base.isalpha():
         return rf"\{accent}{{{base}}}"

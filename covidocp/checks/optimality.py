@@ -118,7 +118,7 @@ class System:
         ordered = {symbol: definitions[symbol] for symbol in graphlib.TopologicalSorter(needs).static_order()}
         variables = [self.t, self.tf, *map(sympy.Symbol, (*problem.states, *problem.controls))]
         self.calculus = Calculus(ordered, variables, self.names)
-        self.multipliers = []
+        self.multipliers: list[Multiplier] = []
         for constraint, a, b in zip(problem.constraints, left, right, strict=True):
             letter = "eta" if constraint.kind == "path" else "nu"
             count = 1 + sum(m.symbol.name.startswith(letter) for m in self.multipliers)

@@ -105,7 +105,8 @@ class Typesetter:
             mixed = factor.is_Add and any(map(_negative, factor.args))
             if negative and mixed and factor.free_symbols & self._costates:
                 factors[i], negative = -factor, False
-        above, below = [], []
+        above: list[Expr] = []
+        below: list[Expr] = []
         for factor in sorted(factors, key=self._place):
             inverse = factor.is_Pow and factor.exp.is_Number and factor.exp < 0
             (below if inverse else above).append(factor.base**-factor.exp if inverse else factor)

@@ -28,7 +28,11 @@ def to_toml(problem: Problem) -> str:
         blocks = [_lines(_settings(problem))]
         blocks += [f"[{heading}]\n{_lines(entries)}" for heading, entries in _tables(problem).items() if entries]
     blocks += [f"[scenarios.{_key(name)}]\n{_lines(_scenario(one))}" for name, one in problem.scenarios.items()]
-    remarks = {"meanings": _meanings(problem), "sources": _sources(problem)}
+    declared: dict[str, Any] = {**problem.quantities, **problem.controls}
+    remarks = {
+        "meanings": _given({name: one.meaning for name, one in declared.items()}),
+        "sources": _given({name: _source(one.source) for name, one in ({"tf": problem.horizon} | declared).items()}),
+    }
     blocks += [f"[{heading}]\n{_lines(entries)}" for heading, entries in remarks.items() if entries]
     text = "\n".join(blocks)
     # Python can say more than a file can, and it is better to learn that now than when the file is needed.
@@ -64,7 +68,7 @@ def _tables(problem: Problem) -> dict[str, dict[str, Any]]:
         controls[name] |= _given({"off": control.off})
     definitions = {name: printer.text(s.definitions[i], name) for i, name in enumerate(problem.definitions)}
     costs = texts(["running", "terminal"], ca.vertcat(s.running, s.terminal))
-    tables = {
+    tables: dict[str, dict[str, Any]] = {
         "parameters": {name: values[name] for name in problem.parameters},
         "states": {name: values[name] for name in problem.states},
         "controls": controls,
@@ -111,15 +115,6 @@ def _constraints(problem: Problem, printer: Printer) -> dict[str, Any]:
 def _scenario(scenario: Scenario) -> dict[str, Any]:
     entries = {"set": scenario.set, "off": scenario.off, "horizon": scenario.horizon, "meaning": scenario.meaning}
     return _given(entries | {"source": _source(scenario.source)})
-
-
-def _meanings(problem: Problem) -> dict[str, str]:
-    return _given({name: one.meaning for name, one in (*problem.quantities.items(), *problem.controls.items())})
-
-
-def _sources(problem: Problem) -> dict[str, str]:
-    everything = (("tf", problem.horizon), *problem.quantities.items(), *problem.controls.items())
-    return _given({name: _source(one.source) for name, one in everything})
 
 
 def _source(source: Source | None) -> str:
