@@ -19,23 +19,38 @@ class EvaluationError(RuntimeError):
     """A function, such as an integrator, gave up."""
 
 
+class Buffered:
+    """A function tied to arrays of its nonzeros, in CasADi's column-major order: fill `inputs`, call, read `outputs`.
+
+    Unlike an ordinary call, this one prints nothing when it fails.
+    """
+
+    def __init__(self, function: ca.Function, arguments: Sequence[ArrayLike] | None = None) -> None:
+        self._function = function
+        self._buffer, self._run = function.buffer()
+        if arguments is None:
+            arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self.inputs = [np.ascontiguousarray(argument, dtype=float).ravel() for argument in arguments]
+        self.outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+        for i, array in enumerate(self.inputs):
+            if array.size != function.nnz_in(i):
+                raise ValueError(f"input {i} of {function.name()} has {array.size} values, not {function.nnz_in(i)}")
+            if array.size:
+                self._buffer.set_arg(i, array.data)
+        for i, array in enumerate(self.outputs):
+            if array.size:
+                self._buffer.set_res(i, array.data)
+
+    def __call__(self) -> list[Array]:
+        self._run()
+        if self._buffer.ret():
+            raise EvaluationError(self._function.name())
+        return self.outputs
+
+
 def call(function: ca.Function, arguments: Sequence[ArrayLike]) -> list[Array]:
-    """The nonzeros of each output, from those of each input, in CasADi's column-major order."""
-    buffer, run = function.buffer()
-    inputs = [np.ascontiguousarray(argument, dtype=float).ravel() for argument in arguments]
-    outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
-    for i, array in enumerate(inputs):
-        if array.size != function.nnz_in(i):
-            raise ValueError(f"input {i} of {function.name()} has {array.size} values, not {function.nnz_in(i)}")
-        if array.size:
-            buffer.set_arg(i, memoryview(array))
-    for i, array in enumerate(outputs):
-        if array.size:
-            buffer.set_res(i, memoryview(array))
-    run()
-    if buffer.ret():
-        raise EvaluationError(function.name())
-    return outputs
+    """The nonzeros of each output, from those of each input."""
+    return Buffered(function, arguments)()
 
 
 class Pointwise:

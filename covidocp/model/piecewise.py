@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .frozen import Array, readonly
 
@@ -45,6 +45,19 @@ def gauss(count: int) -> Array:
     return readonly((legendre.leggauss(count)[0] + 1) / 2)
 
 
+@lru_cache(maxsize=32)
+def lobatto(count: int) -> Array:
+    """The Gauss-Lobatto points in [0, 1], both ends among them."""
+    inner = legendre.legroots(legendre.legder([0] * (count - 1) + [1]))
+    return readonly(np.concatenate([[0.0], (inner + 1) / 2, [1.0]]))
+
+
+def subdivide(breaks: Array, pieces: ArrayLike) -> Array:
+    """`breaks` with each interval cut into its number of equal `pieces`."""
+    ends = np.concatenate([[0], np.cumsum(pieces)])
+    return np.interp(np.arange(ends[-1] + 1), ends, breaks)
+
+
 @dataclass(frozen=True, eq=False)
 class Piecewise:
     """values[k, j] is the vector at time breaks[k] + nodes[j] * widths[k]. It may jump at a break."""
@@ -73,10 +86,24 @@ class Piecewise:
         """The values at any times: shape (..., size). At a break, the limit from the right unless `from_left`."""
         t = np.asarray(times, dtype=float)
         k = np.searchsorted(self.breaks, t, side="left" if from_left else "right") - 1
-        k = np.clip(k, 0, len(self.values) - 1)
-        basis = lagrange(self.nodes, (t - self.breaks[k]) / self.widths[k])
-        return np.einsum("...j,...jn->...n", basis, self.values[k])
+        return self._within(np.clip(k, 0, len(self.values) - 1), t)
 
     def derivative(self) -> Piecewise:
         slopes = differentiation(self.nodes) @ self.values / self.widths[:, None, None]
         return Piecewise(self.breaks, self.nodes, slopes)
+
+    def on(self, breaks: Array, nodes: Array) -> Piecewise:
+        """The interpolant on other breaks and nodes. A node at an interval's end takes the limit from inside."""
+        t = breaks[:-1, None] + np.diff(breaks)[:, None] * nodes
+        inside = breaks[:-1, None] + np.diff(breaks)[:, None] * np.clip(nodes, 1e-6, 1 - 1e-6)
+        k = np.clip(np.searchsorted(self.breaks, inside) - 1, 0, len(self.values) - 1)
+        return Piecewise(breaks, nodes, self._within(k, t))
+
+    def tail(self) -> Array:
+        """The size of the last two Legendre coefficients, a bound on what a lower degree misses: (intervals, size)."""
+        coefficients = np.linalg.solve(legendre.legvander(2 * self.nodes - 1, len(self.nodes) - 1), self.values)
+        return np.abs(coefficients[:, -2:]).sum(axis=1)
+
+    def _within(self, k: NDArray[np.intp], t: Array) -> Array:
+        basis = lagrange(self.nodes, (t - self.breaks[k]) / self.widths[k])
+        return np.einsum("...j,...jn->...n", basis, self.values[k])

@@ -1,0 +1,184 @@
+"""Reading from an iterate where controls sit on their bounds, and where constraints bind."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.frozen import Array
+from ..model.margins import POINTS, control_sizes
+from ..model.piecewise import lagrange, quadrature
+from ..model.problem import Problem
+from ..model.solution import Switch
+from .estimate import Estimate
+from .iterate import Iterate
+from .mesh import DEGREE, Mesh, Shape
+
+Flags = NDArray[np.bool_]
+BOUNDS: dict[Literal["min", "max"], Shape] = {"min": Shape.MIN, "max": Shape.MAX}
+
+
+@dataclass(frozen=True)
+class Arc:
+    start: float
+    shape: Shape  # MIN, MAX, or SMOOTH for anything between
+
+
+def runs(labels: NDArray) -> list[tuple[int, int]]:
+    """The start and stop of each run of equal labels."""
+    edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
+    return list(itertools.pairwise(edges))
+
+
+def switches(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flags) -> tuple[Switch, ...]:
+    found = []
+    lower, upper = problem.bounds
+    for j, name in enumerate(problem.controls):
+        if linear[j]:
+            for before, after in itertools.pairwise(linear_arcs(problem, iterate, j)):
+                found += [Switch(name, b, after.start) for b, shape in BOUNDS.items() if before.shape == shape]
+                found += [Switch(name, b, after.start) for b, shape in BOUNDS.items() if after.shape == shape]
+        elif lower[j] < upper[j]:
+            found += [Switch(name, b, time) for b in BOUNDS for time in _crossings(problem, iterate, estimate, j, b)]
+    return tuple(sorted(found, key=lambda switch: switch.time))
+
+
+def _crossings(problem: Problem, iterate: Iterate, estimate: Estimate, j: int, bound: str) -> list[float]:
+    """The times at which the law of control j crosses a bound: there the control has a kink."""
+    limit, sign = (problem.bounds[0][j], -1.0) if bound == "min" else (problem.bounds[1][j], 1.0)
+    size, mesh = control_sizes(problem, iterate.u)[j], iterate.mesh
+    excess = np.clip(sign * (estimate.law[..., j] - limit) / size, -1e3, 1e3)
+    # Beyond a constrained arc the costates may vanish, and the law then lies on the bound, not past it.
+    lenience = 1e-5 if estimate.active.any() else 0.0
+    past = (excess > -lenience).ravel()
+    if not past.any():
+        return []
+    t = iterate.controls.times(POINTS).ravel()
+    near = (sign * (limit - iterate.controls.sample(POINTS)[..., j]) < 0.1 * size).ravel()
+    for start, stop in runs(past):
+        span = (t[stop - 1] - t[start]) / mesh.horizon
+        deep = excess.flat[start:stop].max() > 1e-7 and (span > 0 or start == 0 or stop < len(t))
+        if past[start] and not (near[start:stop].any() and (deep or (lenience and span > 0.01))):
+            past[start:stop] = False
+    times = []
+    for i in np.flatnonzero(past[1:] != past[:-1]):
+        k, point = divmod(i, len(POINTS))
+        if point == len(POINTS) - 1:
+            times.append(float(t[i]))
+            continue
+        fine = np.linspace(POINTS[point], POINTS[point + 1], 33)
+        values = lagrange(POINTS, fine) @ excess[k] + lenience
+        c = int(np.argmax((values[1:] > 0) != (values[:-1] > 0)))
+        root = fine[c] + (fine[1] - fine[0]) * np.clip(values[c] / (values[c] - values[c + 1] or 1.0), 0, 1)
+        times.append(float(mesh.breaks[k] + mesh.widths[k] * root))
+    return [time for time in times if 1e-7 < time / mesh.horizon < 1 - 1e-5]
+
+
+def linear_arcs(problem: Problem, iterate: Iterate, j: int) -> list[Arc]:
+    """The arcs of a control that enters linearly. A constant piece between the bounds may hide a jump."""
+    mesh, lower, upper = iterate.mesh, problem.bounds[0][j], problem.bounds[1][j]
+    levels, close = iterate.u[..., j] @ quadrature(mesh.nodes), 1e-3 * control_sizes(problem, iterate.u)[j]
+    constant = mesh.shapes[:, j] == Shape.CONSTANT
+    close = np.where(constant, close, 1e-3 * close)
+    labels = np.select([levels < lower + close, levels > upper - close], [Shape.MIN, Shape.MAX], Shape.SMOOTH)
+    value = {Shape.MIN: lower, Shape.MAX: upper}
+    arcs: list[Arc] = []
+    for start, stop in runs(labels):
+        begin, end = float(mesh.breaks[start]), float(mesh.breaks[stop])
+        before = Shape(labels[start - 1]) if start else None
+        after = Shape(labels[stop]) if stop < len(mesh) else None
+        side = before or after
+        if labels[start] != Shape.SMOOTH or not constant[start:stop].all() or side is None:
+            arcs.append(Arc(begin, Shape(labels[start])))
+        elif np.isfinite(upper - lower) and stop - start <= (2 if before and after and before != after else 1):
+            # Keep the area under the control: one jump between different bounds, or else a pulse to the other.
+            other = Shape.MIN if side == Shape.MAX else Shape.MAX
+            away = float(mesh.widths[start:stop] @ np.abs(levels[start:stop] - value[side]) / (upper - lower))
+            offset = 0.0 if before is None else (end - begin - away) / (2 if before == after else 1)
+            arcs += [Arc(begin, side), Arc(begin + offset, other), Arc(begin + offset + away, after or other)]
+        else:
+            # The first and last pieces mix the bound beside them with the arc's own level.
+            inner = levels[start + 1 : stop - 1] if stop - start > 2 else levels[start:stop]
+            for k, edge, level in ((start, before, inner[:2].mean()), (stop - 1, after, inner[-2:].mean())):
+                share = (
+                    np.clip((levels[k] - level) / (value[edge] - level), 0, 0.95) if edge and stop - start > 2 else 0
+                )
+                if k == start and edge == before:
+                    begin += float(share * mesh.widths[k])
+                else:
+                    end -= float(share * mesh.widths[k])
+            arcs += [Arc(float(mesh.breaks[start]), before or side), Arc(begin, Shape.SMOOTH)]
+            arcs += [Arc(end, after)] if after else []
+    ends = [arc.start for arc in arcs[1:]] + [mesh.horizon]
+    lasting = [arc for arc, end in zip(arcs, ends, strict=True) if end - arc.start > 1e-7 * mesh.horizon]
+    return [next(group) for _, group in itertools.groupby(lasting, key=lambda arc: arc.shape)]
+
+
+def active_spans(mesh: Mesh, active: Flags) -> tuple[tuple[float, float], ...]:
+    """The spans of time covered by runs of active nodes. A constraint that is only touched gives a very short one."""
+    t = (mesh.breaks[:-1, None] + mesh.widths[:, None] * mesh.nodes).ravel()
+    spans: list[tuple[float, float]] = []
+    last_stop = 0
+    for start, stop in runs(active.ravel()):
+        if active.flat[start]:
+            begin = 0.0 if start == 0 and stop > 1 else float(t[start])
+            # Along an arc, the discrete multiplier may skip a few nodes.
+            if spans and start - last_stop <= mesh.degree:
+                begin = spans.pop()[0]
+            spans.append((begin, float(t[stop - 1])))
+            last_stop = stop
+    return tuple(spans)
+
+
+def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flags) -> Mesh:
+    """A mesh on which each linear control follows the arcs found in `iterate`, between junctions that may move."""
+    mesh = iterate.mesh
+    arcs = {j: linear_arcs(problem, iterate, j) for j in np.flatnonzero(linear).tolist()}
+    bound = estimate.active.any(axis=(1, 2))
+    spans = [(a, b) for a, b in active_spans(mesh, estimate.active.any(axis=2)) if _count(mesh, a, b) > 1]
+
+    junctions: list[float] = []
+    for time in sorted(arc.start for each in arcs.values() for arc in each[1:]):
+        shared = junctions and sum(any(junctions[-1] <= a.start <= time for a in each) for each in arcs.values()) > 1
+        if not (shared and time - junctions[-1] < 0.05 * mesh.widths[mesh.containing(np.array(time))]):
+            junctions.append(time)
+    # A control may also jump where a singular arc meets a constrained one.
+    for time in itertools.chain.from_iterable(spans):
+        if all(_count(mesh, *sorted((time, other))) > 2 for other in (0.0, *junctions, mesh.horizon)):
+            junctions.append(time)
+
+    new = mesh.through(np.array(junctions))
+    middles = (new.breaks[:-1] + new.breaks[1:]) / 2
+    flags = np.isin(new.breaks, junctions)
+    flags[[0, -1]] = False
+    # Between two junctions, a free control is either set by a constraint all the way, or singular.
+    segments = np.cumsum(flags)[:-1]
+    held = np.bincount(segments, bound[mesh.containing(middles)] * new.widths) > np.bincount(segments, new.widths) / 2
+    shapes = new.shapes.copy()
+    for j, each in arcs.items():
+        shapes[:, j] = np.array([a.shape for a in each])[np.searchsorted([a.start for a in each[1:]], middles)]
+        shapes[held[segments] & (shapes[:, j] == Shape.SMOOTH), j] = Shape.NODAL
+    return Mesh(new.breaks, DEGREE, shapes, flags)
+
+
+def relaxed(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flags, mesh: Mesh) -> Mesh:
+    """`mesh` without junctions, and with linear controls free again: constant pieces, except well inside an arc."""
+    old = iterate.mesh.containing((mesh.breaks[:-1] + mesh.breaks[1:]) / 2)
+    lower, upper = problem.bounds
+    close = 1e-3 * control_sizes(problem, iterate.u)
+    between = ((iterate.u > lower + close) & (iterate.u < upper - close)).all(axis=1)
+    padded = np.pad(between, ((1, 1), (0, 0)), mode="edge")
+    inside = (padded[:-2] & between & padded[2:])[old]
+    free = np.where(estimate.active.any(axis=(1, 2))[old, None], Shape.NODAL, Shape.SMOOTH)
+    shapes = np.where(linear, np.where(inside, free, Shape.CONSTANT), Shape.NODAL)
+    return dataclasses.replace(mesh, shapes=shapes, junctions=np.zeros_like(mesh.junctions))
+
+
+def _count(mesh: Mesh, start: float, stop: float) -> float:
+    """The number of intervals between two times."""
+    return float(np.diff(np.interp([start, stop], mesh.breaks, np.arange(len(mesh) + 1)))[0])

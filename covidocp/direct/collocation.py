@@ -1,0 +1,58 @@
+"""Radau IIA collocation: the states are polynomials that obey the equations at each interval's nodes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..model.frozen import Array
+from ..model.piecewise import differentiation, quadrature
+from ..model.problem import Problem
+from . import ipopt
+from .adaptive import Adaptive
+from .iterate import Iterate
+from .nlp import Nlp, SymbolicElement
+from .transcription import Dynamics, Frame, Transcription
+
+
+class Radau(Transcription):
+    """At each node j of an interval of width h: h f(t_j, x_j, u_j) = sum over l of D[j, l] x_l.
+
+    The multiplier of that equation, divided by the node's quadrature weight, is the costate there.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._elements: dict[bool, SymbolicElement] = {}
+
+    def element(self, moving: bool) -> SymbolicElement:
+        if moving not in self._elements:
+            varying = self.node_inputs.numel() - (0 if moving else 3)
+            self._elements[moving] = SymbolicElement(self.node_inputs, self.symbols.p, self.node_outputs, varying)
+        return self._elements[moving]
+
+    def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
+        mesh, n, integrals = frame.mesh, len(problem.states), 1 + len(problem.indices("integral"))
+        weights, D = quadrature(mesh.nodes), differentiation(mesh.state_nodes)[1:]
+        first = nlp.variables.add(problem.x0, scale[0], problem.x0, problem.x0)
+        nodal = nlp.variables.add(guess.x[:, 1:], scale[:, None])
+        x = np.concatenate([np.vstack([first, nodal[:-1, -1]])[:, None], nodal], axis=1)
+
+        inputs, outputs = nlp.copies(self.element(frame.moving), (len(mesh), mesh.degree))
+        nlp.feed.add(inputs[..., :n], nodal)
+        frame.feed_controls(nlp, inputs[..., n:-3])
+        frame.feed_times(nlp, inputs[..., -3:], mesh.nodes)
+
+        costates = np.zeros(nodal.shape) if guess.costates is None else guess.costates
+        defects = nlp.rows.add(costates * weights[:, None], scale[:, None], 0.0, 0.0)
+        nlp.collect.add(defects, outputs[..., :n])
+        nlp.linear.add(defects[:, :, None], x[:, None], -D[:, :, None])
+
+        def read(result: ipopt.Result) -> tuple[Array, Array]:
+            return result.values[x], result.multipliers[defects] / weights[:, None]
+
+        return Dynamics(x[-1, -1], outputs[..., n : n + integrals], weights, outputs[..., n + integrals :], read)
+
+
+class Collocation(Adaptive):
+    name = "collocation"
+    transcription = Radau

@@ -1,0 +1,161 @@
+"""How wrong an iterate is, and where: residuals of the optimality conditions between the nodes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.compiled import Pointwise
+from ..model.equations import column, rows
+from ..model.frozen import Array
+from ..model.margins import POINTS, Margins, Sizes, control_sizes, violation
+from ..model.piecewise import Piecewise, differentiation, lagrange, quadrature
+from ..model.problem import Problem
+from .iterate import Iterate
+
+# From values at POINTS to their integrals from 0 to each later point.
+ANTIDERIVATIVE = np.linalg.inv(differentiation(POINTS)[1:, 1:])
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Each array starts with one entry an interval. All errors are relative."""
+
+    sizes: Sizes
+    consistency: Array  # in the objective, from integrating this control inexactly
+    gap: Array  # in the objective, from this control not being the best
+    violation: Array  # of the worst path constraint
+    violation_cost: Array  # in the objective, from keeping the path constraints only at the nodes
+    violation_times: Array
+    barrier: float  # in the objective, from the interior-point method's distance to the constraints
+    states: Array  # in the worst state, within the interval
+    drift: Array  # in the worst state, at the interval's end
+    controls: Array  # in the worst control that has a law
+    law: Array  # the unclipped minimiser of the Hamiltonian at POINTS: (intervals, points, controls)
+    active: NDArray[np.bool_]  # (intervals, degree, path constraints)
+    costates: Piecewise
+
+    @property
+    def objective(self) -> Array:
+        return self.consistency + self.gap + self.violation_cost
+
+    @property
+    def error(self) -> float:
+        return float(np.nan_to_num(self.objective.sum() + self.barrier, nan=np.inf))
+
+
+class Estimator:
+    def __init__(self, problem: Problem) -> None:
+        s = problem.symbols
+        self.margins = Margins(problem)
+        n, path, integral, terminal = s.x.numel(), *map(problem.indices, ("path", "integral", "terminal"))
+        costates, mu, nu = ca.SX.sym("lambda", n), ca.SX.sym("mu", len(path)), ca.SX.sym("nu", s.left.numel())
+        g = s.left - s.right
+        integrands = rows(s.left, integral)
+        running = s.running + ca.dot(rows(nu, integral), integrands)
+        H_u = ca.gradient(running + ca.dot(costates, s.dynamics) + ca.dot(mu, rows(g, path)), s.u)
+        self._pointwise = Pointwise(
+            [*s.arguments, costates, mu, nu],
+            [s.dynamics, running, integrands, H_u, _diagonal(H_u, s.u), _diagonal(s.dynamics, s.x)],
+        )
+        endpoint = s.terminal + ca.dot(rows(nu, terminal), rows(g, terminal))
+        self._transversality = Pointwise([s.x, s.p, s.tf, nu], [ca.gradient(endpoint, s.x)])
+
+    def linear(self, problem: Problem, start: Iterate) -> NDArray[np.bool_]:
+        """The controls in which the Hamiltonian is nowhere convex, so that they jump or follow singular arcs."""
+        random = np.random.default_rng(0)
+        x = start.x[:, 1:] + 0.1 * np.abs(start.x).max(axis=(0, 1)) * random.random(start.x[:, 1:].shape)
+        costates, mu = random.normal(size=x.shape), random.normal(size=start.densities.shape)
+        nu, t = random.normal(size=(*x.shape[:2], len(start.multipliers))), start.controls.times(start.mesh.nodes)
+        H_uu = self._pointwise(t[..., None], x, start.u, problem.p, start.mesh.horizon, costates, mu, nu)[4]
+        lower, upper = problem.bounds
+        return ~(H_uu > 0).any(axis=(0, 1)) & (lower < upper)
+
+    def __call__(self, problem: Problem, iterate: Iterate) -> Estimate:
+        mesh, states, controls = iterate.mesh, iterate.states, iterate.controls
+        sizes = self.margins.sizes(problem, states, controls, iterate.objective)
+        path = problem.indices("path")
+        masses = np.abs(iterate.densities) * mesh.weights[..., None] * sizes.constraints[path] / sizes.objective
+        slack = np.zeros_like(masses)
+        if path:
+            nodes = np.tile(mesh.nodes, (len(mesh), 1))
+            slack = -self.margins.path(problem, states, controls, nodes) / sizes.constraints[path]
+        active = (masses * mesh.horizon / mesh.weights[..., None] > np.maximum(slack, 1e-7)) & (slack < 1e-5)
+        costates = self._costates(problem, iterate, active)
+
+        lower, upper = problem.bounds
+        x, u, lam = states.sample(POINTS), np.clip(controls.sample(POINTS), lower, upper), costates.sample(POINTS)
+        mu = iterate.nodal(iterate.densities).sample(POINTS)
+        f, running, integrands, H_u, H_uu, f_xx = self._pointwise(
+            states.times(POINTS)[..., None], x, u, problem.p, mesh.horizon, lam, mu, iterate.multipliers
+        )
+        weights = mesh.widths[:, None] * quadrature(POINTS)
+
+        # The dual-weighted residual: to first order, a residual r in the equations moves the objective by lambda . r.
+        residual = f - states.derivative().sample(POINTS)
+        consistency = (weights * (running[..., 0] + (lam * residual).sum(axis=-1))).sum(axis=1) - iterate.costs
+
+        # How much lower the Hamiltonian could be, control by control, bounds what a better control would gain.
+        u_size = control_sizes(problem, u)
+        law = np.where(H_uu > 0, u - H_u / H_uu, u - 2 * np.sign(H_u) * u_size)
+        low, high = np.where(np.isfinite(lower), lower, u - u_size), np.where(np.isfinite(upper), upper, u + u_size)
+        steps = np.array([np.clip(law, low, high) - u, low - u, high - u])
+        gains = -(H_u * steps + H_uu * steps**2 / 2)
+        # Where H is convex but not quadratic, its parabola says nothing about the far bounds.
+        gain = np.where(H_uu > 0, gains[0], gains.max(axis=0))
+
+        # A stiff state forgets its residual within the interval.
+        damping = 1 + mesh.widths[:, None] * np.maximum(-f_xx, 0).min(axis=1) / 10
+        local = np.abs(x).max(axis=1) + 1e-3 * sizes.states
+        missed = _integrate(residual) * (mesh.widths[:, None] / damping / local)[:, None]
+
+        worst, times = self.margins.worst(problem, states, controls)
+        worst = np.maximum(worst, 0.0) / sizes.constraints[path]
+        differences = self.margins.at_end(
+            problem, x[-1, -1], np.einsum("kj,kjq->q", weights, integrands), mesh.horizon
+        )[1]
+        spare = np.maximum(-violation(problem, differences, list(range(len(differences)))), 0.0)
+        return Estimate(
+            sizes,
+            consistency=np.abs(consistency) / sizes.objective,
+            gap=(weights * gain.sum(axis=-1)).sum(axis=1) / sizes.objective,
+            violation=worst.max(axis=1, initial=0.0),
+            violation_cost=(worst * masses.sum(axis=1)).sum(axis=1),
+            violation_times=times[np.arange(len(mesh)), worst.argmax(axis=1)] if path else mesh.breaks[1:],
+            barrier=float((masses * np.abs(slack)).sum() + np.abs(iterate.multipliers) @ spare / sizes.objective),
+            states=np.abs(missed).max(axis=(1, 2)),
+            drift=np.abs(missed[:, -1]).max(axis=1),
+            controls=np.where(H_uu > 0, np.abs(steps[0]) / u_size, 0.0).max(axis=(1, 2)),
+            law=law,
+            active=active,
+            costates=costates,
+        )
+
+    def _costates(self, problem: Problem, iterate: Iterate, active: NDArray[np.bool_]) -> Piecewise:
+        """Continuous costates, one order more accurate than the polynomial through their nodal values.
+
+        That polynomial is very accurate at its interval's start but jumps at the end. Closing the jump with the
+        polynomial that vanishes at the mirrored nodes gives the collocation solution of the adjoint equations.
+        """
+        assert iterate.costates is not None
+        mesh = iterate.mesh
+        values = iterate.nodal(iterate.costates).sample(mesh.state_nodes)
+        (last,) = self._transversality(iterate.x[-1, -1], problem.p, mesh.horizon, iterate.multipliers)
+        jumps = np.vstack([values[1:, 0], last]) - values[:, -1]
+        jumps[active[:, -1].any(axis=-1)] = 0.0  # at an active constraint the jump may be real
+        closing = lagrange(mesh.state_nodes, 1 - mesh.state_nodes)[:, 0]
+        return Piecewise(mesh.breaks, mesh.state_nodes, values + closing[:, None] * jumps[:, None])
+
+
+def _integrate(values: Array) -> Array:
+    """The integrals from 0 to each later one of POINTS; the last by the quadrature itself, which is exact far longer."""
+    integrals = ANTIDERIVATIVE @ values[:, 1:]
+    integrals[:, -1] = quadrature(POINTS) @ values
+    return integrals
+
+
+def _diagonal(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
+    return ca.diag(ca.jacobian(expressions, symbols)) if symbols.numel() else column([])

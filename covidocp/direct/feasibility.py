@@ -1,0 +1,80 @@
+"""Telling a problem that no control can satisfy from one that was merely not solved."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from ..model.margins import allowed_violation, violation
+from ..model.method import Settings
+from ..model.piecewise import quadrature, subdivide
+from ..model.problem import Problem
+from .ipopt import Effort, Stalled
+from .iterate import Iterate
+from .mesh import DEGREE, Mesh
+
+if TYPE_CHECKING:
+    from .adaptive import Adaptive
+
+MOST_MESHES = 5
+
+
+def violated_at_start(problem: Problem, tol: float) -> str | None:
+    """The message for a constraint on the states alone that the initial state already breaks."""
+    s = problem.symbols
+    path = [i for i in problem.indices("path") if not ca.depends_on(s.left[i] - s.right[i], ca.vertcat(s.u, s.tf))]
+    if not path:
+        return None
+    _, _, _, left, right = problem.equations.values(0.0, problem.x0, problem.idle, problem.p, problem.horizon.value)
+    for i, missed in zip(path, violation(problem, (left - right)[path], path), strict=True):
+        if missed > allowed_violation(tol) * max(abs(right[i]), 1e-6 * np.abs(problem.x0).max()):
+            name = problem.constraints[i].name
+            return f"The initial state already misses {name}, by {missed:.3g}. Loosen it, or change the initial state."
+    return None
+
+
+def least_violation(
+    method: Adaptive, problem: Problem, start: Iterate, settings: Settings
+) -> tuple[str | None, Iterate | None]:
+    """Minimise the constraints' violations. Returns the message if they stay; else a start that keeps them, if any."""
+    margins, constant = method.estimator.margins, np.ones(len(problem.controls), dtype=bool)
+    guess = start.on(
+        Mesh.plain(subdivide(start.mesh.breaks, [1 + 30 // len(start.mesh)] * len(start.mesh)), DEGREE, constant)
+    )
+    previous = np.inf
+    for _ in range(MOST_MESHES):
+        sizes = margins.sizes(problem, guess.states, guess.controls, guess.objective)
+        try:
+            iterate = method.nlp.solve(problem, guess, sizes, Effort(1e-2, 1e-9), settings, elastic=True)
+        except Stalled:
+            return None, None
+        least = iterate.objective
+        if least < 1e-7:
+            cold = dataclasses.replace(iterate, costates=None, objective=start.objective)
+            return None, dataclasses.replace(cold, multipliers=0 * cold.multipliers, densities=0 * cold.densities)
+        # Trust a violation only once a finer mesh, with its freer control, leaves most of it.
+        if abs(previous - least) < 0.03 * least:
+            return _message(method, problem, iterate, sizes.constraints), None
+        previous = least
+        guess = dataclasses.replace(iterate.on(iterate.mesh.split(np.full(len(iterate.mesh), 2))), costates=None)
+    return None, None
+
+
+def _message(method: Adaptive, problem: Problem, iterate: Iterate, sizes: np.ndarray) -> str:
+    mesh, margins, integral = iterate.mesh, method.estimator.margins, problem.indices("integral")
+    t = iterate.controls.times(mesh.nodes)[..., None]
+    left = problem.equations.values(t, iterate.x[:, 1:], iterate.u, problem.p, mesh.horizon)[3]
+    integrals = np.einsum("k,j,kjq->q", mesh.widths, quadrature(mesh.nodes), left[..., integral])
+    differences = margins.at_end(problem, iterate.x[-1, -1], integrals, mesh.horizon)[1]
+    missed = violation(problem, differences, list(range(len(differences))))
+    missed[problem.indices("path")] = margins.worst(problem, iterate.states, iterate.controls)[0].max(axis=0)
+    share = missed / sizes
+    worst = [i for i in np.argsort(-share) if share[i] > 0.02 * share.max()]
+    misses = " and ".join(f"{problem.constraints[i].name} by {missed[i]:.3g}" for i in worst)
+    return (
+        f"No control was found that keeps the constraints: the closest misses {misses}. "
+        "Loosen that, or widen the controls' bounds."
+    )

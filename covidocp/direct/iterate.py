@@ -1,0 +1,66 @@
+"""A point of the transcribed problem, as functions of time."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.frozen import Array
+from ..model.piecewise import Piecewise
+from .mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """States on 0 and the mesh's nodes; all else on its nodes. A start from a simulation has no costates."""
+
+    mesh: Mesh
+    x: Array
+    u: Array
+    objective: float
+    costates: Array | None
+    densities: Array  # of the path constraints' multipliers
+    multipliers: Array  # of each constraint; zero for those on the path
+    costs: Array | None = None  # each interval's share of the running cost and of multiplier times integral
+    iterations: int = 0
+    held: bool = False  # a junction or the horizon stopped at the limit of its move, so this is no optimum yet
+
+    @property
+    def states(self) -> Piecewise:
+        return Piecewise(self.mesh.breaks, self.mesh.state_nodes, self.x)
+
+    @property
+    def controls(self) -> Piecewise:
+        return self.nodal(self.u)
+
+    def nodal(self, values: Array) -> Piecewise:
+        return Piecewise(self.mesh.breaks, self.mesh.nodes, values)
+
+    def on(self, mesh: Mesh) -> Iterate:
+        """This iterate as a guess on another mesh of the same horizon."""
+        if mesh.degree == self.mesh.degree and np.array_equal(mesh.breaks, self.mesh.breaks):
+            return dataclasses.replace(self, mesh=mesh)
+        return Iterate(
+            mesh,
+            self.states.on(mesh.breaks, mesh.state_nodes).values,
+            self.controls.on(mesh.breaks, mesh.nodes).values,
+            self.objective,
+            None if self.costates is None else self.nodal(self.costates).on(mesh.breaks, mesh.nodes).values,
+            self._densities_on(mesh),
+            self.multipliers,
+        )
+
+    def stretched(self, horizon: float) -> Iterate:
+        breaks = np.append(self.mesh.breaks[:-1] * (horizon / self.mesh.horizon), horizon)
+        return dataclasses.replace(self, mesh=dataclasses.replace(self.mesh, breaks=breaks))
+
+    def _densities_on(self, mesh: Mesh) -> Array:
+        # A multiplier may hold point masses, which a polynomial would turn negative: share out its mass instead.
+        old, new = (np.append(0.0, np.cumsum(each.weights)) for each in (self.mesh, mesh))
+        densities = np.empty((*mesh.weights.shape, self.densities.shape[-1]))
+        for j in range(densities.shape[-1]):
+            mass = np.append(0.0, np.cumsum(self.densities[..., j] * self.mesh.weights))
+            densities[..., j] = np.diff(np.interp(new, old, mass)).reshape(mesh.weights.shape) / mesh.weights
+        return densities

@@ -1,0 +1,110 @@
+"""The intervals of a transcription, and the shape that each control may take on each."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from ..model.frozen import Array, readonly
+from ..model.piecewise import lagrange, lobatto, quadrature, subdivide
+
+DEGREE = 5
+
+
+class Shape(IntEnum):
+    NODAL = 0  # a value of its own at every node
+    CONSTANT = 1
+    SMOOTH = 2  # a parabola: on a singular arc, nodal values would chatter and cheat the quadrature
+    MIN = 3
+    MAX = 4
+
+
+@lru_cache(maxsize=16)
+def radau(degree: int) -> Array:
+    """The Radau IIA points in (0, 1]: the roots of P_degree - P_(degree-1)."""
+    roots = legendre.legroots([0] * (degree - 1) + [-1, 1])
+    return readonly(np.append((roots[:-1] + 1) / 2, 1.0))
+
+
+@lru_cache(maxsize=16)
+def shape_bases(degree: int) -> Array:
+    """For each shape, the matrix from its coefficients to values at the nodes, padded with zero columns."""
+    bases = np.zeros((len(Shape), degree, degree))
+    bases[:, :, 0] = 1.0
+    bases[Shape.NODAL] = np.eye(degree)
+    if degree > 3:
+        bases[Shape.SMOOTH, :, :3] = lagrange(lobatto(3), radau(degree))
+    return readonly(bases)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """`shapes` has a row an interval and a column a control. The NLP may move the breaks that are `junctions`."""
+
+    breaks: Array
+    degree: int
+    shapes: NDArray[np.intp]
+    junctions: NDArray[np.bool_]
+
+    @classmethod
+    def plain(cls, breaks: Array, degree: int, linear: NDArray[np.bool_]) -> Mesh:
+        shapes = np.tile(np.where(linear, Shape.CONSTANT, Shape.NODAL), (len(breaks) - 1, 1))
+        return cls(breaks, degree, shapes, np.zeros(len(breaks), dtype=bool))
+
+    def __len__(self) -> int:
+        return len(self.breaks) - 1
+
+    @property
+    def horizon(self) -> float:
+        return float(self.breaks[-1])
+
+    @property
+    def widths(self) -> Array:
+        return np.diff(self.breaks)
+
+    @property
+    def nodes(self) -> Array:
+        return radau(self.degree)
+
+    @property
+    def state_nodes(self) -> Array:
+        return np.append(0.0, self.nodes)
+
+    @property
+    def weights(self) -> Array:
+        """The weight of each node in an integral over time: (intervals, degree)."""
+        return self.widths[:, None] * quadrature(self.nodes)
+
+    def containing(self, times: Array) -> NDArray[np.intp]:
+        return np.clip(np.searchsorted(self.breaks, times, side="right") - 1, 0, len(self) - 1)
+
+    def with_breaks(self, breaks: Array) -> Mesh:
+        """Other breaks, with the shapes and junctions of the old ones."""
+        shapes = self.shapes[self.containing((breaks[:-1] + breaks[1:]) / 2)]
+        return Mesh(breaks, self.degree, shapes, np.isin(breaks, self.breaks[self.junctions]))
+
+    def split(self, pieces: NDArray[np.intp]) -> Mesh:
+        return self.with_breaks(subdivide(self.breaks, pieces))
+
+    def through(self, times: Array) -> Mesh:
+        """A mesh with a break at each of `times`: a near one is moved there, or else a new one made."""
+        breaks, held = list(self.breaks), [True, *self.junctions[1:-1], True]
+        for time in np.sort(times):
+            k = int(np.clip(np.searchsorted(breaks, time), 1, len(breaks) - 1))
+            near, width = k - int(time - breaks[k - 1] < breaks[k] - time), breaks[k] - breaks[k - 1]
+            distance = abs(time - breaks[near])
+            if not held[near] and distance <= 0.3 * width:
+                breaks[near], held[near] = time, True
+            elif distance > max(1e-4 * width, 1e-9 * self.horizon):
+                breaks.insert(k, time)
+                held.insert(k, True)
+        return self.with_breaks(np.array(breaks))
+
+    def of_degree(self, degree: int) -> Mesh:
+        return dataclasses.replace(self, degree=degree)

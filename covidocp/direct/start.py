@@ -1,0 +1,128 @@
+"""First iterates: simulations of the most promising controls, on a mesh that resolves them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ..model.flow import BlowUp, Flow, sample_controls
+from ..model.frozen import Array
+from ..model.margins import POINTS, Margins, violation
+from ..model.method import ControlLaw
+from ..model.piecewise import Piecewise, subdivide
+from ..model.problem import Problem
+from .iterate import Iterate
+from .mesh import Mesh
+
+LEVELS = (0.02, 0.2, 0.6, 0.98)  # of each control's range; on a bound, some states would stay zero and show no size
+INTERVALS = 8
+DEGREE = 3
+RTOL = 1e-4
+ROUGHNESS = 3e-3
+
+
+class Starter:
+    def __init__(self, problem: Problem, margins: Margins) -> None:
+        self._flow, self._margins = Flow(problem), margins
+
+    def constants(self, problem: Problem, deadline: float) -> Iterator[Iterate]:
+        """Starts with constant controls, the best first. Raises BlowUp if none can be simulated."""
+        ranked, failure = [], None
+        whole = np.array([0.0, problem.horizon.value])
+        for values in _constant_controls(problem):
+            controls = Piecewise(whole, np.ones(1), values[None, None])
+            try:
+                ranked.append((self._merit(problem, controls, deadline), controls))
+            except BlowUp as error:
+                failure = error
+        for _, controls in sorted(ranked, key=lambda pair: pair[0]):
+            try:
+                yield self.simulated(problem, controls.on(subdivide(whole, [INTERVALS]), np.ones(1)), deadline)
+            except BlowUp:
+                continue
+        if failure and not ranked:
+            raise failure
+
+    def resting(self, problem: Problem) -> Iterate:
+        """States that stay at their initial values: a start where no constant control can be simulated."""
+        breaks = np.linspace(0, problem.horizon.value, 3 * INTERVALS + 1)
+        x, u = (np.tile(v, (len(breaks) - 1, 1, 1)) for v in (problem.x0, _constant_controls(problem)[0]))
+        _, running, terminal, _, _ = problem.equations.values(0.0, problem.x0, u[0, 0], problem.p, breaks[-1])
+        objective = float(np.nan_to_num(running[0] * breaks[-1] + terminal[0], posinf=1.0, neginf=1.0))
+        return _iterate(problem, Piecewise(breaks, np.ones(1), x), Piecewise(breaks, np.ones(1), u), objective)
+
+    def guessed(self, problem: Problem, laws: Mapping[str, ControlLaw], deadline: float) -> Iterate:
+        breaks = np.linspace(0, problem.horizon.value, 2 * INTERVALS + 1)
+        controls = sample_controls(problem, laws, _constant_controls(problem)[0], breaks)
+        return self.simulated(problem, controls.on(breaks, (POINTS[1::3] + POINTS[2::3]) / 2), deadline)
+
+    def simulated(self, problem: Problem, controls: Piecewise, deadline: float) -> Iterate:
+        """The start that these controls give, on their breaks and more where the states move fast."""
+        n = len(problem.states)
+        for attempt in range(8):
+            values = self._flow(problem, controls, RTOL / 10, deadline)
+            states = Piecewise(values.breaks, values.nodes, values.values[..., :n])
+            coarse = states.on(states.breaks, np.array([0.0, 0.25, 0.75, 1.0])).sample(states.nodes)
+            local = np.abs(states.values).max(axis=1)
+            rough = np.abs(coarse - states.values).max(axis=1) / (local + 1e-2 * local.max(axis=0) + 1e-300)
+            rough = rough.max(axis=1) / (10 * ROUGHNESS)
+            if rough.max() <= 1 or attempt == 7 or len(rough) > 150:
+                break
+            controls = controls.on(_graded(states, rough > 1), controls.nodes)
+        terminal = self._margins.at_end(
+            problem, states.values[-1, -1], values.values[-1, -1, n + 1 :], values.breaks[-1]
+        )
+        return _iterate(problem, states, controls, float(values.values[-1, -1, n] + terminal[0]))
+
+    def _merit(self, problem: Problem, controls: Piecewise, deadline: float) -> tuple[float, float]:
+        """By how much the inequalities are missed, and the objective."""
+        n, values = len(problem.states), self._flow(problem, controls, RTOL, deadline)
+        end = values.values[-1, -1]
+        terminal, differences = self._margins.at_end(problem, end[:n], end[n + 1 :], values.breaks[-1])
+        missed = violation(problem, differences, list(range(len(differences))))
+        if problem.indices("path"):
+            states = Piecewise(values.breaks, values.nodes, values.values[..., :n])
+            missed[problem.indices("path")] = self._margins.path(problem, states, controls, POINTS[None]).max(
+                axis=(0, 1)
+            )
+        return float(np.maximum(missed, 0).sum()), float(np.nan_to_num(end[n] + terminal, nan=np.inf))
+
+
+def _graded(states: Piecewise, rough: Array) -> Array:
+    """Halve the rough intervals, and cut one whose change is all at its start there: that is a fast transient."""
+    breaks = subdivide(states.breaks, 1 + rough)
+    change = np.abs(np.diff(states.values, axis=1)) / (np.abs(states.values).max(axis=(0, 1)) + 1e-300)
+    sudden = rough & (change[:, 0].max(axis=-1) > 2 * change[:, 1:].max(axis=(1, 2)))
+    cuts = states.breaks[:-1][sudden, None] + states.widths[sudden, None] * np.array([1 / 32, 1 / 8])
+    return np.union1d(breaks, cuts)
+
+
+def _constant_controls(problem: Problem) -> list[Array]:
+    lower, upper = problem.bounds
+    # Unequal levels keep a symmetric problem from resting on a saddle point.
+    tilt = 1 - 0.01 * np.arange(len(lower)) / len(lower)
+    bounded = np.isfinite(upper - lower)
+    away = np.where(np.isfinite(upper) & ~bounded, -1.0, 1.0)
+    steps = (1e-2, 1.0, -1.0, 0.1)
+    inside = [
+        np.where(bounded, lower + level * tilt * (upper - lower), problem.idle + step * away * tilt)
+        for level, step in zip(LEVELS, steps, strict=True)
+    ]
+    # Close to doing nothing, which is the first level only where zero is the lower bound.
+    if np.any(bounded & (problem.idle > lower)):
+        inside.insert(0, np.where(bounded, problem.idle + (inside[2] - problem.idle) / 20, inside[0]))
+    return [np.clip(values, lower, upper) for values in inside]
+
+
+def _iterate(problem: Problem, states: Piecewise, controls: Piecewise, objective: float) -> Iterate:
+    mesh = Mesh.plain(states.breaks, DEGREE + 2, np.zeros(len(problem.controls), dtype=bool))
+    return Iterate(
+        mesh,
+        states.sample(mesh.state_nodes),
+        np.clip(controls.sample(mesh.nodes), *problem.bounds),
+        objective,
+        None,
+        np.zeros((len(mesh), mesh.degree, len(problem.indices("path")))),
+        np.zeros(len(problem.constraints)),
+    )

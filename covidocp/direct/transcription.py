@@ -1,0 +1,201 @@
+"""What collocation and shooting share: the controls, the times, the objective and the constraints of the NLP."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..model.equations import rows
+from ..model.frozen import Array
+from ..model.margins import Sizes, control_sizes
+from ..model.method import Settings
+from ..model.problem import Problem
+from . import ipopt
+from .iterate import Iterate
+from .mesh import Mesh, Shape, shape_bases
+from .nlp import OBJECTIVE, Index, Nlp, SymbolicElement
+
+REACH = 0.45  # of the way to its neighbours, that a junction may move in one solve
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The variables of an NLP that do not depend on how it treats the states."""
+
+    mesh: Mesh
+    coefficients: Index  # of the controls: (intervals, degree, controls)
+    bases: Array  # from those to values at the nodes: (intervals, controls, node, coefficient)
+    knots: Index  # time 0, the junctions and the horizon
+    arcs: Index  # for each break, the knot before it ...
+    shares: Array  # ... and how far it lies towards the next
+    moving: bool
+
+    def feed_controls(self, nlp: Nlp, inputs: Index) -> None:
+        """`inputs`, of shape (intervals, degree, controls), take the controls at the nodes."""
+        nlp.feed.add(inputs.swapaxes(1, 2)[..., None], self.coefficients.swapaxes(1, 2)[:, :, None], self.bases)
+
+    def feed_times(self, nlp: Nlp, inputs: Index, points: Array) -> None:
+        """`inputs`, of shape (intervals, points, 3), take the time, the interval's width and the horizon."""
+        for side, weight, sign in ((slice(None, -1), 1 - points, -1.0), (slice(1, None), points, 1.0)):
+            for knot, share in ((self.arcs[side], 1 - self.shares[side]), (self.arcs[side] + 1, self.shares[side])):
+                nlp.feed.add(inputs[..., 0], self.knots[knot, None], share[:, None] * weight)
+                nlp.feed.add(inputs[..., 1], self.knots[knot, None], share[:, None] * sign)
+        nlp.feed.add(inputs[..., 2], self.knots[-1])
+
+    def breaks(self, values: Array) -> Array:
+        times = values[self.knots]
+        return times[self.arcs] * (1 - self.shares) + times[self.arcs + 1] * self.shares
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """Where a transcription put the states, and how to read them and the costates from IPOPT's answer."""
+
+    end: Index  # the variables of the final state
+    integrands: Index  # outputs, (intervals, terms, 1 + integral constraints), that add up to the integrals ...
+    weights: Array  # ... with these weights for the terms
+    path: Index  # outputs, (intervals, degree, path constraints): left - right at the nodes
+    read: Callable[[ipopt.Result], tuple[Array, Array]]
+
+
+class Transcription(ABC):
+    """Solves the problem on one mesh. A subclass says how the differential equations become constraints."""
+
+    def __init__(self, problem: Problem) -> None:
+        s = self.symbols = problem.symbols
+        h = ca.SX.sym("h")
+        g = s.left - s.right
+        # At one node: the states, controls, time, width and horizon give the rates per interval, and the path constraints.
+        self.node_inputs = ca.vertcat(s.x, s.u, s.t, h, s.tf)
+        rates = ca.vertcat(s.dynamics, s.running, rows(s.left, problem.indices("integral")))
+        self.node_outputs = ca.vertcat(h * rates, rows(g, problem.indices("path")))
+        self._end_outputs = ca.vertcat(
+            s.terminal, rows(g, problem.indices("terminal")), -rows(s.right, problem.indices("integral"))
+        )
+
+    @cached_property
+    def _endpoint(self) -> SymbolicElement:
+        s = self.symbols
+        return SymbolicElement(ca.vertcat(s.x, s.tf), s.p, self._end_outputs, s.x.numel() + 1)
+
+    @abstractmethod
+    def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
+        """Add the states and their equations. `scale` is the size of each state in each interval."""
+
+    def solve(
+        self,
+        problem: Problem,
+        guess: Iterate,
+        sizes: Sizes,
+        effort: ipopt.Effort,
+        settings: Settings,
+        *,
+        elastic: bool = False,
+    ) -> Iterate:
+        """The optimum on the guess's mesh. If `elastic`, minimise instead the sum of the constraints' violations."""
+        mesh = guess.mesh
+        nlp = Nlp(problem.p, (1.0 if elastic else sizes.objective) / ipopt.OBJECTIVE_SIZE)
+        frame = _frame(nlp, problem, guess)
+        dynamics = self.dynamics(nlp, frame, problem, guess, state_scales(guess, sizes))
+        inputs, at_end = nlp.copies(self._endpoint, ())
+        nlp.feed.add(inputs, np.append(dynamics.end, frame.knots[-1]))
+        if not elastic:
+            nlp.collect.add(OBJECTIVE, dynamics.integrands[..., 0], dynamics.weights)
+            nlp.collect.add(OBJECTIVE, at_end[0])
+        constraints = _constrain(nlp, problem, guess, sizes, dynamics, at_end[1:], elastic)
+
+        result = ipopt.solve(nlp, effort, guess.costates is not None, settings)
+
+        _, _, lower, upper = nlp.variables.arrays()[:, frame.knots]
+        times = result.values[frame.knots]
+        margin = 1e-3 * (upper - lower)
+        limited = (times < lower + margin) & (lower > problem.horizon.lower * (frame.knots == frame.knots[-1]))
+        limited[:-1] |= times[:-1] > (upper - margin)[:-1]
+        mesh = dataclasses.replace(mesh, breaks=frame.breaks(result.values)) if frame.moving else mesh
+        densities, multipliers = np.zeros_like(guess.densities), np.zeros_like(guess.multipliers)
+        for i, where in constraints:
+            if problem.constraints[i].kind == "path":
+                densities[..., problem.indices("path").index(i)] += result.multipliers[where] / mesh.weights
+            else:
+                multipliers[i] += result.multipliers[where]
+        x, costates = dynamics.read(result)
+        integrals = np.einsum("kjq,j->kq", result.outputs[dynamics.integrands], dynamics.weights)
+        return Iterate(
+            mesh,
+            x,
+            np.einsum("kujc,kcu->kju", frame.bases, result.values[frame.coefficients]),
+            result.objective,
+            costates,
+            densities,
+            multipliers,
+            integrals @ np.append(float(not elastic), multipliers[problem.indices("integral")]),
+            result.iterations,
+            held=bool(limited.any() and mesh.junctions.any()),
+        )
+
+
+def state_scales(guess: Iterate, sizes: Sizes) -> Array:
+    """Each state's size in each interval: its own, however small, wherever its costate shows that it matters."""
+    local = np.abs(guess.x).max(axis=1)
+    if guess.costates is None:
+        return np.maximum(local, 1e-2 * sizes.states)
+    matters_at = sizes.objective / (np.abs(guess.costates).max(axis=1) + 1e-300)
+    return np.maximum(local, 1e-2 * np.minimum(sizes.states, matters_at))
+
+
+def _frame(nlp: Nlp, problem: Problem, guess: Iterate) -> Frame:
+    mesh = guess.mesh
+    bases = shape_bases(mesh.degree)[mesh.shapes]
+    used = bases.any(axis=2).swapaxes(1, 2)
+    lower, upper = problem.bounds
+    shapes = mesh.shapes[:, None, :]
+    lower, upper = np.where(shapes == Shape.MAX, upper, lower), np.where(shapes == Shape.MIN, lower, upper)
+    values = np.einsum("kucj,kju->kcu", np.linalg.pinv(shape_bases(mesh.degree))[mesh.shapes], guess.u)
+    coefficients = nlp.variables.add(
+        values, control_sizes(problem, guess.u), np.where(used, lower, 0.0), np.where(used, upper, 0.0)
+    )
+
+    at = np.concatenate([[0], np.flatnonzero(mesh.junctions), [len(mesh)]])
+    times = mesh.breaks[at]
+    spans = np.diff(times)
+    earliest, latest = times - REACH * np.append(0.0, spans), times + REACH * np.append(spans, 0.0)
+    latest[0] = 0.0
+    earliest[-1] = max(problem.horizon.lower, earliest[-1] if len(at) > 2 else 1e-6 * mesh.horizon)
+    latest[-1] = problem.horizon.upper
+    knots = nlp.variables.add(times, mesh.horizon, earliest, latest)
+    arcs = np.minimum(np.searchsorted(at, np.arange(len(mesh) + 1), side="right") - 1, len(spans) - 1)
+    shares = (mesh.breaks - times[arcs]) / spans[arcs]
+    return Frame(mesh, coefficients, bases, knots, arcs, shares, problem.horizon.free or len(at) > 2)
+
+
+def _constrain(
+    nlp: Nlp, problem: Problem, guess: Iterate, sizes: Sizes, dynamics: Dynamics, at_end: Index, elastic: bool
+) -> list[tuple[int, Index]]:
+    """Add the rows of each constraint, and say where they are."""
+    places = []
+    ends = dict(zip(problem.indices("terminal") + problem.indices("integral"), at_end, strict=True))
+    for i, constraint in enumerate(problem.constraints):
+        j, size = problem.indices(constraint.kind).index(i), sizes.constraints[i]
+        relations = ["<=", ">="] if elastic and constraint.relation == "==" else [constraint.relation]
+        if elastic:
+            slack = nlp.variables.add(size, size, 0.0)
+            nlp.linear.add(OBJECTIVE, slack, 1 / size)
+        for relation in relations:
+            on_path = constraint.kind == "path"
+            multiplier = guess.densities[..., j] * guess.mesh.weights if on_path else guess.multipliers[i]
+            where = nlp.rows.add(
+                multiplier, size, -np.inf if relation == "<=" else 0, np.inf if relation == ">=" else 0
+            )
+            nlp.collect.add(where, dynamics.path[..., j] if on_path else ends[i])
+            if constraint.kind == "integral":
+                nlp.collect.add(where, dynamics.integrands[..., 1 + j], dynamics.weights)
+            if elastic:
+                nlp.linear.add(where, slack, -1.0 if relation == "<=" else 1.0)
+            places.append((i, where))
+    return places
