@@ -115,6 +115,7 @@ json_option = click.option(
     "--json", "as_json", is_flag=True, callback=_reserve_stdout, help="Print one JSON object and nothing else."
 )
 tol_option = click.option("--tol", type=float, default=1e-8, show_default=True, help="Relative error of the objective.")
+time_limit_option = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop a solve after this long.")
 method_option = click.option(
     "--method", default="collocation", show_default=True, metavar="NAME", help="collocation, shooting, sweep, textbook."
 )
@@ -143,6 +144,22 @@ def paragraph(text: str, *, first: str = "", rest: str = "") -> None:
             text, WIDTH, initial_indent=first, subsequent_indent=rest, break_long_words=False, break_on_hyphens=False
         )
     )
+
+
+def sources(assumed: Sequence[str], inferred: Sequence[str]) -> None:
+    """Print the values that a result rests on and that no paper printed."""
+    if assumed or inferred:
+        say("\nThis result rests on values that the source does not print")
+    for kind, values in (("assumed", assumed), ("inferred", inferred)):
+        if values:
+            paragraph(", ".join(value.replace(" = ", "=") for value in values), first=f"  {kind}: ", rest="    ")
+
+
+def notes(texts: Sequence[str]) -> None:
+    if texts:
+        say("\nNotes")
+    for text in texts:
+        paragraph(text, first="  - ", rest="    ")
 
 
 def warn(text: object) -> None:

@@ -1,0 +1,78 @@
+"""`covidocp compare`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..epidemic.strategies import compare
+from ..model.problem import Problem
+from ..output import words
+from . import common
+
+HEADINGS = {
+    "strategy": "strategy",
+    "objective": "objective",
+    "horizon": "horizon",
+    "burden": "burden",
+    "control_cost": "control cost",
+    "infections_averted": "averted",
+    "burden_averted": "averted",
+    "peak_prevalence": "peak",
+    "acer": "ACER",
+    "icer": "ICER",
+}
+
+
+@click.command()
+@common.takes_problem
+@click.option("--controls", multiple=True, metavar="NAME,NAME", help="Combine only these controls.")
+@click.option("--strategy", multiple=True, metavar="NAME+NAME", help="Solve only these combinations; repeat it.")
+@common.method_option
+@common.tol_option
+@common.time_limit_option
+@common.out_option(help="Write strategies.csv, strategies.png and frontier.png into this folder.")
+@common.json_option
+def command(
+    problem: Problem, controls: tuple[str, ...], strategy: tuple[str, ...], as_json: bool, **settings: Any
+) -> int:
+    """Rank every combination of the controls."""
+    with common.progress("Strategies") as advance:
+        chosen = common.names(controls) if controls else None
+        comparison = compare(problem, strategy or None, controls=chosen, progress=advance, **settings)
+    rows = comparison.to_frame().to_dict("records")
+    assumed, inferred = (words.with_source(problem, kind) for kind in ("assumed", "inferred"))
+    if as_json:
+        common.print_json(
+            {"problem": problem.name, "effect": comparison.effect, "strategies": rows, "assumed": assumed}
+        )
+    else:
+        keys = [key for key in HEADINGS if key in rows[0]]
+        common.table(
+            [[*(_cell(key, row[key]) for key in keys), row["dominance"] or row["status"]] for row in rows],
+            header=[*(HEADINGS[key] for key in keys), "verdict"],
+        )
+        unit = "infection" if problem.epidemic else "unit of burden"
+        common.say()
+        common.paragraph(
+            f"Ranked by objective. ACER is the control cost per {unit} averted, against doing nothing; ICER is the "
+            "same against the next cheaper strategy on the frontier."
+        )
+        for row in rows:
+            if row["message"]:
+                common.paragraph(f"{row['strategy']} is {row['status']}: {row['message']}", rest="  ")
+        common.sources(assumed, inferred)
+    out: Path | None = settings["out"]
+    if out is not None and rows[0]["status"] == "optimal":
+        common.warn(f"Results are in {out}.")
+    elif out is not None:
+        common.warn(f"No strategy is optimal, so any earlier results in {out} are kept.")
+    return 0 if comparison.settled else 1
+
+
+def _cell(key: str, value: Any) -> Any:
+    if isinstance(value, str) or value != value:
+        return value
+    return f"{value:.9g}" if key == "objective" else f"{value:.4g}"

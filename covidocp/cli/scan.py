@@ -1,0 +1,91 @@
+"""`covidocp scan`."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ..epidemic.scans import scan
+from ..epidemic.scans_points import refuse_too_many
+from ..model.errors import InputError
+from ..model.problem import Problem
+from . import common
+
+FORMS = "LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5"
+
+
+@click.command()
+@common.takes_problem
+@click.option("--vary", multiple=True, metavar="NAME=VALUES", help=f"A parameter, state or 'horizon', and {FORMS}.")
+@click.option("--points", metavar="FILE", help="A CSV file with a column for each name and a row for each point.")
+@click.option("--keep", multiple=True, metavar="COLUMN", help="A column of that file that is only a label.")
+@click.option("--jobs", type=int, metavar="N", help="The number of processes; by default one for each core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+@click.option("--cold", is_flag=True, help="Solve every point from scratch, not from its neighbour.")
+@common.method_option
+@common.tol_option
+@common.time_limit_option
+@common.out_option(required=True, help="Write scan.csv and its figures here, or go on with the scan that is here.")
+@common.json_option
+def command(
+    problem: Problem,
+    vary: tuple[str, ...],
+    keep: tuple[str, ...],
+    cold: bool,
+    out: Path,
+    as_json: bool,
+    **settings: Any,
+) -> int:
+    """Solve over a grid or a table of values."""
+    grid = {name: _values(name, text) for name, text in common.assignments("--vary", vary).items()}
+    start = time.perf_counter()
+    with common.progress("Points") as advance:
+        table = scan(problem, grid, keep=common.names(keep), warm=not cold, out=out, progress=advance, **settings)
+    counts = table["status"].value_counts().to_dict()
+    optimal = table[table["status"] == "optimal"]
+    given = list(table.columns[: table.columns.get_loc("status")])
+    extremes = {
+        key: optimal.loc[[pick()], [*given, "objective"]].to_dict("records")[0] if len(optimal) else None
+        for key, pick in (("lowest", optimal["objective"].idxmin), ("highest", optimal["objective"].idxmax))
+    }
+    seconds = time.perf_counter() - start
+    if as_json:
+        summary = {"problem": problem.name, "points": len(table), "statuses": counts, **extremes, "seconds": seconds}
+        common.print_json(summary)
+    else:
+        tally = ", ".join(f"{count} {status}" for status, count in counts.items())
+        common.say(f"{problem.name}: {len(table)} points in {seconds:.1f} s, {tally}")
+        if len(optimal):
+            common.say()
+            common.table([[key, *row.values()] for key, row in extremes.items() if row], ["", *given, "objective"])
+        remarks = table[table["message"] != ""]
+        if len(remarks):
+            first = remarks.iloc[0]
+            where = ", ".join(f"{name} = {first[name]}" for name in given)
+            common.say()
+            common.paragraph(f"Rows with a message: {len(remarks)}. The first, at {where}: {first['message']}")
+    common.warn(f"Results are in {out}.")
+    return 0 if len(optimal) == len(table) else 1
+
+
+def _values(name: str, text: str) -> list[float]:
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) == 1:
+        return [common.number(f"Each value of {name}", part) for part in text.split(",")]
+    spacing = parts.pop().lower() if len(parts) == 4 else "lin"
+    if len(parts) != 3 or spacing not in ("lin", "linear", "log"):
+        raise InputError(f"--vary {name}= takes {FORMS}, not '{text}'.")
+    low, high, count = (
+        common.number(f"{what} of {name}", part) for what, part in zip(("LOW", "HIGH", "COUNT"), parts, strict=True)
+    )
+    if count < 1 or not count.is_integer():
+        raise InputError(f"COUNT of {name} is the number of values, a whole number of at least 1, not {parts[2]}.")
+    refuse_too_many(int(count))
+    if spacing == "log" and min(low, high) <= 0:
+        raise InputError(f"A logarithmic grid of {name} needs LOW and HIGH above 0.")
+    values = (np.geomspace if spacing == "log" else np.linspace)(low, high, int(count))
+    return [float(f"{value:.15g}") for value in values]  # 0.3, not 0.30000000000000004

@@ -1,0 +1,48 @@
+"""`covidocp simulate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..checks.simulation import simulate
+from ..model.problem import Problem
+from ..output import results
+from . import common
+from .solve import save
+
+
+@click.command()
+@common.takes_problem
+@click.option("--control", multiple=True, metavar="NAME=VALUE", help="Hold a control at a value; the others are idle.")
+@common.out_option(help="Write trajectory.csv, summary.json and simulation.png into this folder.")
+@common.json_option
+def command(problem: Problem, control: tuple[str, ...], out: Path | None, as_json: bool) -> int:
+    """Integrate the model with no control, or with constant ones."""
+    levels = {name: common.number(name, text) for name, text in common.assignments("--control", control).items()}
+    simulation = simulate(problem, levels)
+    summary = results.summary(simulation)
+    if not as_json:
+        held = ", ".join(f"{name} = {level:g}" for name, level in levels.items()) or "no control"
+        common.say(f"{problem.name}: from 0 to {simulation.horizon:g} with {held}")
+        if simulation.ok:
+            _print(summary)
+        else:
+            common.paragraph(f"It failed. {simulation.message}")
+    save(simulation, out)
+    if as_json:
+        common.print_json(summary)
+    return 0 if simulation.ok else 1
+
+
+def _print(summary: dict[str, Any]) -> None:
+    common.say()
+    rows = [(name, x["start"], x["peak"], f"{x['peak_time']:.4g}", x["end"]) for name, x in summary["states"].items()]
+    common.table(rows, header=("state", "start", "peak", "at time", "end"))
+    if summary["objective"] is not None:
+        common.say(f"\nThe cost is {summary['objective']:.10g}.")
+    if summary["breaks"]:
+        common.paragraph(f"This breaks {', '.join(summary['breaks'])}.")
+    common.sources(summary["assumed"], summary["inferred"])

@@ -1,0 +1,86 @@
+"""`covidocp solve`."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..checks.simulation import Simulation
+from ..model.problem import Problem
+from ..model.solution import Solution, Status
+from ..output import results, words
+from ..solver import solve
+from . import common
+
+
+@click.command()
+@common.takes_problem
+@common.method_option
+@common.tol_option
+@common.time_limit_option
+@common.out_option(help="Write trajectory.csv, summary.json and solution.png into this folder.")
+@common.json_option
+def command(
+    problem: Problem, method: str, tol: float, time_limit: float | None, out: Path | None, as_json: bool
+) -> int:
+    """Find the optimal controls."""
+    solution = solve(problem, method, tol, time_limit=time_limit)
+    summary = results.summary(solution)
+    if not as_json:  # before saving, so that a full disk does not also cost the answer
+        _print(solution, summary)
+    save(solution, out)
+    if as_json:
+        common.print_json(summary)
+    return 0 if solution.status == Status.OPTIMAL else 1
+
+
+def save(result: Solution | Simulation, out: Path | None) -> None:
+    if out is not None and results.would_spoil(result, out):
+        common.warn(f"The earlier results in {out} are kept, and this one is not written.")
+    elif out is not None:
+        results.save(result, out)
+        common.warn(f"Results are in {out}.")
+
+
+def _print(solution: Solution, summary: dict[str, Any]) -> None:
+    problem = solution.problem
+    common.say(f"{problem.name}: {solution.status}, by {solution.method} in {solution.seconds:.2f} s")
+    if solution.status != Status.OPTIMAL:
+        common.paragraph(solution.message)
+    if not summary["policy"]:
+        return
+    common.say()
+    common.table(_costs(solution, summary), indent="  ")
+
+    common.say("\nPolicy" if solution.status == Status.OPTIMAL else "\nPolicy (not shown to be optimal)")
+    for sentence in summary["policy"].values():
+        common.paragraph(sentence + ".", first="  ", rest="    ")
+    if solution.active or solution.shadow_prices:
+        common.say("\nConstraints")
+        for name, pairs in solution.active.items():
+            binds = f"binds {words.spans(solution, pairs)}" if pairs else "never binds"
+            common.paragraph(f"{name} {binds}.", first="  ", rest="    ")
+        for name, price in solution.shadow_prices.items():
+            effect = f"{price:.6g}, the change in cost per unit added to its right side" if price else "0"
+            common.paragraph(f"{name} has a shadow price of {effect}.", first="  ", rest="    ")
+    common.sources(summary["assumed"], summary["inferred"])
+    common.notes(problem.notes)
+
+
+def _costs(solution: Solution, summary: dict[str, Any]) -> list[tuple[str, str]]:
+    cost, idle = solution.objective, summary["uncontrolled"]
+    rows = [("cost with control", f"{cost:.10g}")]
+    if idle is None or not math.isfinite(idle):
+        rows.append(("cost without", "none: the model cannot be integrated with the controls idle"))
+    elif summary["uncontrolled_breaks"]:
+        rows.append(("cost without", f"{idle:.10g}, but that breaks {', '.join(summary['uncontrolled_breaks'])}"))
+    else:
+        saved = f", so control saves {100 * (1 - cost / idle):.3g}%" if 0 <= cost < (1 - 1e-6) * idle else ""
+        rows.append(("cost without", f"{idle:.10g}{saved}"))
+    rows.append(("relative error", f"{solution.error:.1e} (estimated)"))
+    if solution.problem.horizon.free:
+        rows.append(("best horizon", f"{solution.horizon:.8g}"))
+    return rows

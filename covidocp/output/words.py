@@ -1,0 +1,185 @@
+"""A solution in words: what each control does, and what the result rests on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Literal
+
+import casadi as ca
+import numpy as np
+
+from ..model.compiled import LOCK
+from ..model.frozen import Array
+from ..model.problem import Problem
+from ..model.solution import Solution
+
+# As shares of a control's largest value. An objective good to 1e-8 fixes the control only to about 1e-4.
+ON_BOUND = 1e-4
+VISIBLE = 0.01
+MOST_ARCS = 8
+MOST_TURNS = 3
+
+
+@dataclass(frozen=True)
+class Arc:
+    """A span of time on which a control is on one bound or between them, with its values in order."""
+
+    kind: Literal["minimum", "maximum", "free"]
+    times: Array
+    values: Array
+    end: float
+    binding: tuple[str, ...] = ()
+
+
+def policy(solution: Solution) -> dict[str, str]:
+    """For each control, a sentence that starts with its name."""
+    return {name: f"{name} {_control(solution, name)}" for name in solution.problem.controls}
+
+
+def moment(problem: Problem, time: float, horizon: float) -> str:
+    """'day 47.6', to about a thousandth of the horizon and with at least two digits."""
+    decimals = 2 - math.floor(math.log10(0.99 * horizon))
+    if time > 0:
+        decimals = max(decimals, min(1 - math.floor(math.log10(time)), decimals + 3))
+    text = f"{round(time, decimals):.10g}"
+    unit = problem.time_unit
+    return f"{unit.removesuffix('s')} {text}" if len(unit) > 2 else f"t = {text} {unit}".rstrip()
+
+
+def spans(solution: Solution, pairs: Iterable[tuple[float, float]]) -> str:
+    """When a constraint binds."""
+    parts = []
+    for pair in pairs:
+        start, end = (moment(solution.problem, time, solution.horizon) for time in pair)
+        parts.append(f"at {start}" if start == end else f"from {start} to {end}")
+    return ", ".join(parts) or "never"
+
+
+def with_source(problem: Problem, kind: str) -> list[str]:
+    """The values whose source is of one kind, such as 'assumed', as 'name = value'."""
+    found = [f"{n} = {q.value:g}" for n, q in problem.parameters.items() if q.source and q.source.kind == kind]
+    found += [f"{n}(0) = {q.value:g}" for n, q in problem.states.items() if q.source and q.source.kind == kind]
+    for name, control in problem.controls.items():
+        if control.source and control.source.kind == kind and not control.off:
+            found.append(f"{control.lower:g} <= {name} <= {control.upper:g}")
+    horizon = problem.horizon
+    if horizon.source and horizon.source.kind == kind:
+        found.append(
+            f"{horizon.lower:g} <= horizon <= {horizon.upper:g}" if horizon.free else f"horizon = {horizon.value:g}"
+        )
+    return found
+
+
+def _control(solution: Solution, name: str) -> str:
+    control = solution.problem.controls[name]
+    if control.off:
+        return "is switched off" + (f", at {control.idle:g}" if control.idle else "")
+    if control.lower == control.upper:
+        return f"is fixed at {control.lower:g} by its bounds"
+    arcs, size = _arcs(solution, name)
+    singular = _enters_linearly(solution.problem, name)
+    phrases = []
+    for before, arc in zip([None, *arcs], arcs[:MOST_ARCS], strict=False):
+        last = arc is arcs[-1]
+        until = "" if last else f" until {moment(solution.problem, arc.end, solution.horizon)}"
+        jumps = before is not None and abs(arc.values[0] - before.values[-1]) > VISIBLE * size
+        if arc.kind != "free":
+            value = control.upper if arc.kind == "maximum" else control.lower
+            level = "0" if value == 0 and arc.kind == "minimum" else f"its {arc.kind}"
+            verb = "is at" if before is None else "jumps to" if jumps else "is at"
+            phrase = f"{verb} {level}" + (until or (" throughout" if before is None else " until the end"))
+        else:
+            phrase = _course(solution, arc, size, "starts at" if before is None else "jumps to" if jumps else "")
+            phrase += until if np.ptp(arc.values) <= VISIBLE * size else until.replace("until", "by")
+            if arc.binding:
+                phrase += f" (held by {' and '.join(arc.binding)})"
+            elif singular:
+                phrase += " (a singular arc)"
+        phrases.append(phrase)
+    if len(arcs) > MOST_ARCS:
+        phrases.append(f"goes through {len(arcs) - MOST_ARCS} more phases")
+    return ", then ".join(phrases)
+
+
+def _arcs(solution: Solution, name: str) -> tuple[list[Arc], float]:
+    """The control, cut where it meets a bound, jumps, or a constraint starts or stops binding; and its size."""
+    problem, pieces, horizon = solution.problem, solution.trajectory.controls, solution.horizon
+    control, j = problem.controls[name], list(problem.controls).index(name)
+    inside = np.linspace(1e-6, 1 - 1e-6, 25)
+    grid = np.clip(pieces.sample(inside)[..., j], control.lower, control.upper)
+    t, u = pieces.times(inside).ravel(), grid.ravel()
+    # Without the floor, the noise on a control that is never used would be told as a policy.
+    width = control.upper - control.lower
+    size = max(float(np.abs(u).max()), 1e-4 * min(width, 1.0))
+    size = min(size, width)
+
+    cuts = {switch.time for switch in solution.switches if switch.control == name}
+    cuts |= {time for pairs in solution.active.values() for pair in pairs if pair[0] < pair[1] for time in pair}
+    cuts |= set(pieces.breaks[1:-1][np.abs(grid[1:, 0] - grid[:-1, -1]) > 10 * VISIBLE * size])
+    arcs: list[Arc] = []
+    for start, end in pairwise([0.0, *sorted(time for time in cuts if 0 < time < horizon), horizon]):
+        within = (t > start) & (t < end)
+        if end - start < 1e-6 * horizon or not within.any():
+            continue
+        arc = Arc("free", t[within], u[within], float(end))
+        if np.all(arc.values <= control.lower + ON_BOUND * size):
+            arc = replace(arc, kind="minimum")
+        elif np.all(arc.values >= control.upper - ON_BOUND * size):
+            arc = replace(arc, kind="maximum")
+        else:
+            middle = (start + end) / 2
+            binding = [key for key, pairs in solution.active.items() if any(a <= middle <= b for a, b in pairs)]
+            arc = replace(arc, binding=tuple(binding))
+        if arcs and (arcs[-1].kind, arcs[-1].binding) == (arc.kind, arc.binding):
+            before = arcs.pop()
+            arc = replace(arc, times=np.append(before.times, arc.times), values=np.append(before.values, arc.values))
+        arcs.append(arc)
+    return arcs, size
+
+
+def _course(solution: Solution, arc: Arc, size: float, opening: str) -> str:
+    """How a control moves between its bounds: 'starts at 0.2, rises to 0.6 on day 12 and eases to 0'."""
+
+    def level(value: float) -> str:
+        return f"{value:.3g}" if abs(value) > 10 * ON_BOUND * size else "0"
+
+    u = arc.values
+    low, high = level(u.min()), level(u.max())
+    if np.ptp(u) <= VISIBLE * size:
+        steady = low if low == high else f"about {level(float(np.median(u)))}"
+        return f"{'jumps to' if opening == 'jumps to' else 'stays at'} {steady}"
+    turns = _turns(u, VISIBLE * size)
+    if len(turns) > MOST_TURNS:
+        return f"swings between {low} and {high}, turning {len(turns)} times"
+    steps = [f"{opening} {level(u[0])}"] if opening else []
+    for i, k in pairwise([0, *turns, len(u) - 1]):
+        verb = "rises" if u[k] > u[i] else "eases" if u[k] >= -VISIBLE * size else "falls"
+        when = f" at {moment(solution.problem, arc.times[k], solution.horizon)}" if k in turns else ""
+        steps.append(f"{verb} to {level(u[k])}{when}")
+    return steps[0] if len(steps) == 1 else f"{', '.join(steps[:-1])} and {steps[-1]}"
+
+
+def _turns(values: Array, least: float) -> list[int]:
+    """The peaks and troughs that stand out by more than `least` on both sides."""
+    turns, direction, top, bottom = [], 0, 0, 0
+    u = values.tolist()
+    for i, value in enumerate(u):
+        top, bottom = i if value > u[top] else top, i if value < u[bottom] else bottom
+        if direction >= 0 and u[top] - value > least:
+            turns += [top] if direction else []
+            direction, bottom = -1, i
+        elif direction <= 0 and value - u[bottom] > least:
+            turns += [bottom] if direction else []
+            direction, top = 1, i
+    return turns
+
+
+def _enters_linearly(problem: Problem, name: str) -> bool:
+    s = problem.symbols
+    with LOCK:
+        u = s.u[list(problem.controls).index(name)]
+        terms = ca.vertcat(s.running, s.dynamics, *(s.left[i] for i in problem.indices("integral")))
+        return ca.depends_on(terms, u) and not any(ca.which_depends(terms, u, 2, False))
