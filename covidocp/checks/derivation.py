@@ -49,7 +49,7 @@ class Derivation:
         return self._text
 
     def to_latex(self) -> str:
-        """A whole document, which needs only amsmath."""
+        """A whole document, for pdflatex."""
         return self._latex
 
     def to_dict(self) -> dict[str, Any]:

@@ -6,31 +6,29 @@ needed, and no term is too small to be seen.
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
 import operator
 import random
-from collections.abc import Iterator, Mapping
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeAlias
 
+import mpmath
 import sympy
 
-from .algebra import CHOICES, KINKS, Expr, has_kink
+from .algebra import CHOICES, Expr, has_kink
 from .optimality import System
 
 DIGITS = (50, 80)
 DOUBT = 1e-11  # how far a constant that CasADi computed in doubles is moved at the second precision
 SMOOTH_POINTS, KINKED_POINTS, ENOUGH = 60, 240, 6
 TESTS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne}
-RULES = {
-    KINKS["abs"]: abs,
-    KINKS["sign"]: sympy.sign,
-    KINKS["floor"]: sympy.floor,
-    KINKS["ceil"]: sympy.ceiling,
-    KINKS["min"]: min,
-    KINKS["max"]: max,
-    KINKS["fmod"]: lambda a, b: sympy.sign(a) * (abs(a) % abs(b)),
-}
 CONDITIONS = {CHOICES[sign]: test for sign, test in TESTS.items()}
-HUGE = sympy.Float("1e5000")
+BUILT_IN: dict[str, Any] = {"abs": abs, "min": min, "max": max}
+LARGEST_BITS = 16_000  # a tower of exponentials is given up before it fills the memory
+Number: TypeAlias = Any  # an mpmath number
 
 
 class Undefined(ArithmeticError):
@@ -38,55 +36,58 @@ class Undefined(ArithmeticError):
 
 
 class Point:
-    """Values for all symbols, and a memory of the expressions evaluated with them."""
+    """Values for all symbols, and a memory of the expressions evaluated with them. `bodies` override `values`."""
 
-    def __init__(self, system: System, values: Mapping[Expr, float], digits: int, pinned: Mapping[Expr, Expr]) -> None:
-        self._calculus, self._digits = system.calculus, digits
-        self._values, self._bodies = values, system.formulas | system.calculus.definitions | dict(pinned)
-        self._known: dict[Expr, Expr] = {}
+    def __init__(self, values: Mapping[Expr, float], bodies: Mapping[Expr, Expr], digits: int) -> None:
+        self._values, self._bodies, self._mp = values, bodies, _arithmetic(digits, threading.get_ident())
+        self._doubt = DOUBT if digits == DIGITS[1] else 0.0
+        self._known: dict[Expr, Number] = {}
 
-    def __call__(self, expression: Expr) -> Expr:
-        needed = self._calculus.roots(expression)
-        for symbol in self._calculus.definitions:  # in order, so that a long chain of them does not recurse
-            if symbol in needed and symbol not in self._known:
-                try:
-                    self._value(symbol)
-                except Undefined:
-                    continue  # it may belong to a branch that is not taken
-        return self._value(expression)
+    def prepare(self, definitions: Iterable[Expr]) -> None:
+        """Evaluate definitions in order, so that a long chain of them does not recurse."""
+        for symbol in definitions:
+            with contextlib.suppress(Undefined):  # it may belong to a branch that is not taken
+                self(symbol)
 
-    def _value(self, node: Expr) -> Expr:
+    def __call__(self, node: Expr) -> Number:
         if node not in self._known:
             self._known[node] = None
-            value = self._compute(node)
-            value = value if value.is_Float else value.evalf(self._digits)
-            if (value.is_Float or value == 0) and (node.is_Add or node.is_Mul or abs(value) < HUGE):
-                self._known[node] = value
+            with contextlib.suppress(ZeroDivisionError):
+                value = self._compute(node)
+                if isinstance(value, self._mp.mpf) and (not value or abs(self._mp.mag(value)) < LARGEST_BITS):
+                    self._known[node] = value
         if self._known[node] is None:
             raise Undefined
         return self._known[node]
 
-    def _compute(self, node: Expr) -> Expr:
+    def _compute(self, node: Expr) -> Number:
+        mp = self._mp
         if node.is_Symbol:
-            body = self._bodies.get(node)
-            return sympy.Float(self._values[node], self._digits) if body is None else self._value(body)
+            return self(self._bodies[node]) if node in self._bodies else mp.mpf(self._values[node])
+        if node.is_Rational:
+            return mp.mpf(node.p) / node.q
         if node.is_Float:
-            moved = DOUBT * random.Random(str(node._mpf_[1:])).uniform(0.5, 1) * (self._digits == DIGITS[1])
-            return sympy.Float(node, self._digits) * (1 + sympy.Float(moved, self._digits))
+            return mp.mpf(node) * (mp.one + self._doubt * random.Random(str(abs(node))).uniform(0.5, 1))
         if node.is_Atom:
-            return node
+            return mp.mpf(node.evalf(mp.dps)) if node.is_NumberSymbol else None
         if node.func in CONDITIONS:
             left, right, then, otherwise = node.args
-            return self._value(then if CONDITIONS[node.func](self._value(left), self._value(right)) else otherwise)
-        values = [self._value(argument) for argument in node.args]
+            return self(then if CONDITIONS[node.func](self(left), self(right)) else otherwise)
+        values = [self(argument) for argument in node.args]
         if node.is_Add or node.is_Mul:
-            return sum(values) if node.is_Add else math.prod(values)
-        try:
-            if node.is_Pow:
-                return values[0] ** (node.exp if node.exp.is_Integer else values[1])
-            return RULES.get(node.func, node.func)(*values)
-        except ZeroDivisionError:
-            raise Undefined from None
+            return mp.fsum(values) if node.is_Add else math.prod(values)
+        name = "power" if node.is_Pow else type(node).__name__
+        if name == "fmod":
+            return mp.sign(values[0]) * (abs(values[0]) % abs(values[1]))
+        return (BUILT_IN.get(name) or getattr(mp, name))(*values)
+
+
+@functools.lru_cache(maxsize=32)
+def _arithmetic(digits: int, thread: int) -> Any:
+    """An mpmath of our own, so that the caller's precision is left alone. No two threads can share one."""
+    context = mpmath.mp.clone()
+    context.dps = digits
+    return context
 
 
 class Identity:
@@ -94,6 +95,7 @@ class Identity:
 
     def __init__(self, system: System, pinned: Mapping[Expr, Expr] | None = None) -> None:
         self._system, self.pinned = system, dict(pinned or {})
+        self._bodies = system.formulas | system.calculus.definitions | self.pinned
         self._points: dict[tuple[int, tuple[float, ...] | None], list[Point]] = {}
 
     def pinning(self, more: Mapping[Expr, Expr]) -> Identity:
@@ -111,18 +113,21 @@ class Identity:
             met = True
         return met
 
-    def values(self, *expressions: Expr) -> Iterator[list[list[Expr]]]:
+    def values(self, *expressions: Expr) -> Iterator[list[list[Number]]]:
         """Their values at both precisions, at points where all are real."""
         definitions = self._system.calculus.definitions
         used = frozenset().union(*map(self._system.calculus.roots, (*expressions, *self.pinned.values())))
-        parts = [*expressions, *self.pinned.values(), *(definitions[symbol] for symbol in used & definitions.keys())]
+        needed = [symbol for symbol in definitions if symbol in used]
+        parts = [*expressions, *self.pinned.values(), *(definitions[symbol] for symbol in needed)]
         # Between kinks there are many pieces, and a slip may be in any one. Numbers in the text tell where they meet.
         kinked = [part for part in parts if has_kink(part)]
         marks = tuple(sorted({float(n) for part in parts for n in part.atoms(sympy.Number)})) if kinked else None
         count = 0
         for index in range(KINKED_POINTS if kinked else SMOOTH_POINTS):
+            for point in (points := self._point(index, marks)):
+                point.prepare(needed)
             try:
-                yield [[point(e) for e in expressions] for point in self._point(index, marks)]
+                yield [[point(expression) for expression in expressions] for point in points]
             except Undefined:
                 continue
             count += 1
@@ -132,7 +137,7 @@ class Identity:
     def _point(self, index: int, marks: tuple[float, ...] | None) -> list[Point]:
         if (index, marks) not in self._points:
             values = _sample(self._system, index, marks)
-            self._points[index, marks] = [Point(self._system, values, digits, self.pinned) for digits in DIGITS]
+            self._points[index, marks] = [Point(values, self._bodies, digits) for digits in DIGITS]
         return self._points[index, marks]
 
 

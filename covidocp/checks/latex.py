@@ -28,7 +28,13 @@ RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "<": "<", ">":
 ESCAPES = {sign: rf"\{sign}" for sign in "#$%&_{}"} | {sign: f"${sign}$" for sign in "<>|*"}
 ESCAPES |= {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "[": "{[}", "]": "{]}", '"': "''", "`": "'"}
 ESCAPES |= {"≤": r"$\le$", "≥": r"$\ge$", "−": "$-$", "–": "--", "×": r"$\times$", "·": r"$\cdot$"}
-LINE, PAGE = 62, 30  # glyphs in a line; lines in one align, all of which TeX holds in memory
+PREAMBLE = r"""\documentclass{article}
+\usepackage{amsmath}
+\usepackage[margin=25mm]{geometry}
+\allowdisplaybreaks
+\setlength{\parindent}{0pt}
+\begin{document}"""
+LINE, PAGE = 64, 30  # letters in a line; lines in one align, all of which TeX holds in memory
 
 
 class Latex(Typesetter):
@@ -107,13 +113,7 @@ def aligned(equations: Iterable[tuple[str, str]]) -> str:
 
 
 def document(body: Iterable[str]) -> str:
-    preamble = (
-        r"\documentclass{article}",
-        r"\usepackage{amsmath}",
-        r"\allowdisplaybreaks",
-        r"\setlength{\parindent}{0pt}",
-    )
-    return "\n".join([*preamble, r"\begin{document}", *body, r"\end{document}", ""])
+    return "\n".join([PREAMBLE, *body, r"\end{document}", ""])
 
 
 def _greek(letter: str) -> str:
@@ -146,11 +146,9 @@ def _letter(sign: str) -> str:
 
 
 def _width(text: str) -> int:
-    return len(
-        re.sub(
-            r"\\(?:math\w+|text|itshape|operatorname|frac|,)|[{}_^ ]|(\\[A-Za-z]+)", lambda m: "x" * bool(m[1]), text
-        )
-    )
+    """Roughly, in letters. A + or - takes up two."""
+    bare = re.sub(r"\\(?:math\w+|text|itshape|operatorname|frac|,)|[{}_^]", "", text)
+    return len(re.sub(r"\\[A-Za-z]+", "x", bare).replace(" ", "")) + bare.count("+") + bare.count("-")
 
 
 def _broken(text: str) -> list[str]:
