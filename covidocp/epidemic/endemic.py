@@ -1,0 +1,81 @@
+"""Searching for equilibria with infection, stable or not, by Newton's method from many starts at once."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.sparse.csgraph import shortest_path
+
+from ..model.frozen import Array
+from .field import Field, Mask, at_rest, largest
+
+STARTS = 96
+ITERATIONS = 70
+
+
+def endemic_states(field: Field, disease_free: Array) -> list[Array]:
+    """The distinct equilibria found, in rising order of prevalence, with the conserved totals of the initial state."""
+    problem, core = field.problem, field.core
+    size = max(np.abs(problem.x0[core]).sum(), np.abs(disease_free[core]).sum()) or 1.0
+    laws = field.conserved(core)
+    # Each conserved total makes one equation redundant, and takes its place.
+    redundant = qr(laws * np.where(field.infected[core], 1e-3, 1), pivoting=True)[2][: len(laws)] if len(laws) else []
+    x = _starts(field, disease_free, size)
+    found: list[Array] = []
+    for _ in range(ITERATIONS):
+        # Newton's steps are relative, so a state that tends to zero never gets there by itself.
+        rounded = np.where(core & (x < 1e-15 * size), 0.0, x)
+        drift = np.abs((rounded - problem.x0)[:, core] @ laws.T).max(axis=1, initial=0.0)
+        done = at_rest(rounded, *field(rounded, problem.p), 1e-13)[:, core].all(axis=1) & (drift < 1e-10 * size)
+        infected = rounded[:, field.infected].any(axis=1)
+        for state in rounded[done & infected]:
+            if not any(np.allclose(state[core], other[core], rtol=1e-5, atol=0) for other in found):
+                found.append(state)
+        x = x[~done & x[:, field.infected].any(axis=1) & np.isfinite(x).all(axis=1)]
+        if not len(x):
+            break
+        x[:, core] *= np.clip(1 + _newton_step(field, x, laws, list(redundant)), 0.1, 10)
+    return sorted(found, key=lambda state: state[field.infected].sum())
+
+
+def _newton_step(field: Field, x: Array, laws: Array, redundant: list[int]) -> Array:
+    """The relative change in each state. Dividing the infected equations by the prevalence removes the trivial root."""
+    core, infected = field.core, field.infected[field.core]
+    f, jacobian = field(x, field.problem.p)
+    f, jacobian, x = f[:, core], jacobian[:, core][:, :, core], x[:, core]
+    prevalence = x[:, infected].sum(axis=1, keepdims=True)
+    jacobian -= (f * infected / prevalence)[:, :, None] * infected
+    f[:, redundant], jacobian[:, redundant] = (x - field.problem.x0[core]) @ laws.T, laws
+    matrix = np.nan_to_num(jacobian * x[:, None, :], posinf=0.0, neginf=0.0)
+    scale = largest(matrix)
+    # The diagonal keeps absent strains absent, and lets no start stop the others with a singular matrix.
+    diagonal = np.where(x > 0, np.linspace(1e-14, 2e-14, x.shape[1]), 1.0)
+    matrix = matrix / scale[..., None] + diagonal[:, None, :] * np.eye(x.shape[1])
+    try:
+        return np.linalg.solve(matrix, (-f / scale)[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        return (np.linalg.pinv(matrix) @ (-f / scale)[..., None])[..., 0]
+
+
+def _starts(field: Field, disease_free: Array, size: float) -> Array:
+    """States from a trace of infection to nearly all infected: with every strain, with each alone, and with some."""
+    random = np.random.default_rng(0)
+    strains = _strains(field)
+    present = [np.ones((STARTS, len(disease_free)), dtype=bool)]
+    if len(strains) > 1:
+        some = random.random((STARTS, len(strains))) < 0.5
+        present += [np.repeat(strains, max(STARTS // len(strains), 4), axis=0), some @ strains]
+    allowed = np.vstack(present) | ~field.infected
+    prevalence = size / field.infected.sum() * 10 ** random.uniform(-7, 0, (len(allowed), 1))
+    depleted = 10 ** (-3 * random.random((len(allowed), 1)) ** 2)
+    x = np.where(disease_free > 0, disease_free * depleted, prevalence) * random.uniform(0.5, 1, allowed.shape)
+    return x * allowed
+
+
+def _strains(field: Field) -> Mask:
+    """The sets of infected states that can be present without the others: all that one of them leads to."""
+    leads = field.reads.T & np.outer(field.infected, field.infected)
+    # Standard incidence reads every state through the total, so ask what a state produces by itself.
+    alone = field.scattered(1) * (np.eye(len(leads), dtype=bool) | ~field.infected)
+    leads &= field(alone, field.problem.p)[0] != 0
+    return np.unique(np.isfinite(shortest_path(1.0 * leads))[field.infected], axis=0)

@@ -1,0 +1,85 @@
+"""The vector field that the analysis studies: the dynamics with every control at zero, frozen at t = 0."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.compiled import Pointwise
+from ..model.errors import InputError
+from ..model.frozen import Array
+from ..model.problem import Problem
+
+Mask = NDArray[np.bool_]
+
+
+class Field:
+    """dx/dt = f(x, p), with the new infections and the roles of the states.
+
+    `core` is false for the states that only count, such as cumulative deaths: no equation of the core reads them.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        if problem.epidemic is None:
+            raise InputError(
+                f"{problem.name} does not say which states are infected. Add a table like this to its file, with your "
+                "own names (from Python, call Model.epidemic):\n\n[epidemic]\n"
+                'infected = ["E", "I"]\n'
+                'new_infections = { E = "beta*S*I" }\n'
+                "disease_free = { S = 1 }   # only where the equations leave it open"
+            )
+        s = problem.symbols
+        self.problem, self.epidemic, self.names = problem, problem.epidemic, list(problem.states)
+        held = ca.vertcat(s.t, s.u, s.tf), ca.vertcat(0, ca.SX.zeros(s.u.numel()), problem.horizon.value)
+        self.f, self.new = (ca.substitute(expression, *held) for expression in (s.dynamics, s.new_infections))
+        self.order = [self.names.index(name) for name in self.epidemic.infected]  # the rows of `new`
+        self.infected: Mask = np.isin(self.names, self.epidemic.infected)
+        jacobian = ca.jacobian(self.f, s.x)
+        self.reads: Mask = np.array(ca.DM(jacobian.sparsity(), 1)) > 0
+        self.core: Mask = np.ones(len(self.names), dtype=bool)
+        for _ in self.names:
+            self.core = self.reads[self.core].any(axis=0) | self.infected
+        self._linearised = Pointwise([s.x, s.p], [self.f, jacobian.T])
+
+    def __call__(self, x: Array, p: Array) -> tuple[Array, Array]:
+        """f and its Jacobian, at one state or many."""
+        f, jacobian = self._linearised(x, p)
+        return f, jacobian.reshape(*f.shape, -1)
+
+    def named(self, mask: Mask) -> list[str]:
+        return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
+
+    def scattered(self, count: int) -> Array:
+        """Positive states with no special relations between them, the same on every call."""
+        size = np.abs(self.problem.x0).sum() or 1.0
+        return size * 10 ** np.random.default_rng(0).uniform(-3, 0, (count, len(self.names)))
+
+    def conserved(self, states: Mask) -> Array:
+        """Orthonormal rows c over `states` with c . f = 0 everywhere: the totals that never change."""
+        f = self(self.scattered(2 * len(self.names) + 20), self.problem.p)[0][:, states]
+        f = f[np.isfinite(f).all(axis=1)]
+        return np.linalg.qr(left_null(f.T).T)[0].T
+
+
+def left_null(matrix: Array) -> Array:
+    """Rows c with c @ matrix = 0, judged after scaling, so that the units of the states do not matter."""
+    if matrix.size == 0:
+        return np.empty((0, len(matrix)))
+    scaled = matrix / largest(matrix.T)
+    rows = largest(scaled)
+    u, singular, _ = np.linalg.svd(scaled / rows[:, None])
+    null = u[:, np.count_nonzero(singular > 1e-12 * singular[0]) :].T
+    return np.where(np.abs(null) > 1e-12, null, 0.0) / rows
+
+
+def largest(matrix: Array) -> Array:
+    """The largest magnitude in each row, or 1 for a row of zeros."""
+    size = np.abs(matrix).max(axis=-1, initial=0.0)
+    return np.where(size > 0, size, 1.0)
+
+
+def at_rest(x: Array, f: Array, jacobian: Array, tol: float = 1e-10) -> Mask:
+    """For each equation, whether its terms cancel. Each is judged by its own terms, whatever the population."""
+    terms = np.nansum(np.abs(jacobian * x[..., None, :]), axis=-1)
+    return np.isfinite(f) & (np.abs(f) <= tol * terms)
