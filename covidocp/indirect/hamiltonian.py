@@ -1,0 +1,143 @@
+"""The Hamiltonian H = L + lambda . f: its adjoint equations, and its minimum over the controls."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..model.compiled import LOCK, Pointwise
+from ..model.frozen import Array
+from ..model.problem import Problem
+
+KINKS = {ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_IF_ELSE_ZERO}
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why a sweep does not apply to the problem, or None if it does."""
+    if problem.constraints:
+        kinds = " and ".join(dict.fromkeys(constraint.kind for constraint in problem.constraints))
+        return f"it has {kinds} constraints, whose multipliers a sweep cannot find"
+    if problem.horizon.free:
+        return "its horizon is free"
+    s = problem.symbols
+    with LOCK:
+        slope = ca.gradient(s.running + ca.dot(ca.SX.sym("lambda", s.x.numel()), s.dynamics), s.u)
+        # With the values written in, a weight of zero drops its term.
+        terms = ca.substitute(ca.horzcat(slope, ca.diag(ca.jacobian(slope, s.u))), s.p, ca.SX(ca.DM(problem.p)))
+        linear = [
+            name
+            for j, (name, lower, upper) in enumerate(zip(problem.controls, *problem.bounds, strict=True))
+            if lower < upper and terms[j, 1].is_zero() and not terms[j, 0].is_zero()
+        ]
+    if linear:
+        return f"its Hamiltonian is linear in {', '.join(linear)}, so the control is bang-bang or singular"
+    return None
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """At each of many points, how a control u compares with the one that minimises H."""
+
+    control: Array  # the minimiser within the bounds
+    unclipped: Array  # the same where it is free, and beyond a bound that holds it
+    drop: Array  # H(u) - H(minimiser)
+    slope: Array  # dH/du at u
+    curvature: Array  # the diagonal of the second derivative, or a positive stand-in
+
+
+class Hamiltonian:
+    def __init__(self, problem: Problem) -> None:
+        s = problem.symbols
+        self.costates = ca.SX.sym("lambda", s.x.numel())
+        H = s.running + ca.dot(self.costates, s.dynamics)
+        self.adjoint = -ca.gradient(H, s.x)
+        slope = ca.gradient(H, s.u)
+        hessian = ca.jacobian(slope, s.u)
+        arguments = [s.t, s.x, self.costates, s.p, s.tf, s.u]
+        self._slopes = Pointwise(arguments, [slope, ca.diag(hessian)])
+        program = self._slopes.function
+        self.separable_quadratic = (
+            ca.tril(hessian, False).is_zero()
+            and not ca.depends_on(hessian, s.u)
+            and not any(program.instruction_id(k) in KINKS for k in range(program.n_instructions()))
+        )
+        if not self.separable_quadratic:
+            self._value, self._newton = Pointwise(arguments, [H]), Pointwise(arguments, [slope, hessian])
+
+    def minimum(self, problem: Problem, t: Array, x: Array, u: Array, costates: Array) -> Minimum:
+        """`t` has shape (...), and the others (..., size)."""
+        point = t[..., None], x, costates, problem.p, problem.horizon.value
+        lower, upper = problem.bounds
+        if self.separable_quadratic:
+            slope, curvature = self._slopes(*point, u)
+            unclipped = u - slope / curvature
+            best = np.clip(unclipped, lower, upper)
+            if not (curvature > 0).all():  # flat or concave: the better end, or a stride towards a missing one
+                ends = _window(u, lower, upper)
+                low, high = ((end - u) * (slope + curvature * (end - u) / 2) for end in ends)
+                end = np.where(np.minimum(low, high) < 0, np.where(low < high, *ends), u)
+                best = np.where(curvature > 0, best, end)
+                outward = np.where(best <= lower, -1.0, np.where(best >= upper, 1.0, 0.0))
+                unclipped = np.where(curvature > 0, unclipped, best + outward)
+            drop = ((u - best) * (slope + curvature * (best - u) / 2)).sum(axis=-1)
+            return Minimum(best, unclipped, drop, slope, _positive(curvature, slope, u - best))
+
+        # Just inside the bounds, terms such as abs(u) and sqrt(u) have their one-sided slopes.
+        margin = 1e-13 * np.where(np.isfinite(upper - lower), upper - lower, 1.0)
+        inside = lower + margin, upper - margin
+        u = np.clip(u, *inside)
+        best, drop = self._search(point, u, *inside)
+        slope, (pull, curvature) = self._slopes(*point, u)[0], self._slopes(*point, best)
+        curvature = _positive(curvature, slope, u - best)
+        best = np.where(best <= inside[0], lower, np.where(best >= inside[1], upper, best))
+        unclipped = np.where((best <= lower) | (best >= upper), best - pull / curvature, best)
+        return Minimum(best, unclipped, drop, slope, curvature)
+
+    def _search(self, point: tuple, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The minimiser and the fall in H: a scan of each control for the deepest valley, then projected Newton."""
+
+        def value(control: Array) -> Array:
+            return np.nan_to_num(self._value(*point, control)[0], nan=np.inf, posinf=np.inf)
+
+        first = H = value(u)
+        identity = np.eye(len(lower))
+        for j in np.flatnonzero(lower < upper):
+            low, high = _window(u, lower, upper)
+            for share in np.linspace(0, 1, 9):
+                trial = np.where(identity[j], (1 - share) * low + share * high, u)
+                new = value(trial)
+                u, H = np.where(new < H, trial, u), np.minimum(new, H)
+        for _ in range(40):
+            slope, hessian = map(np.nan_to_num, self._newton(*point, u))
+            free = ~((u <= lower) & (slope >= 0) | (u >= upper) & (slope <= 0))
+            size = free * np.minimum(upper - lower, 1 + np.abs(u))
+            hessian = hessian.reshape(*u.shape, -1) * size[..., None] * size[..., None, :]
+            roots, vectors = np.linalg.eigh(hessian)
+            roots = np.maximum(np.abs(roots), np.abs(slope * size).max(axis=-1, keepdims=True) / 2 + 1e-300)
+            step = -size * np.einsum("...ik,...jk,...j->...i", vectors / roots[..., None, :], vectors, slope * size)
+            before, waiting = u, (np.abs(step) > 1e-11 * size).any(axis=-1, keepdims=True)
+            for length in 0.25 ** np.arange(10):
+                if not waiting.any():
+                    break
+                trial = np.clip(before + length * step, lower, upper)
+                new = value(trial)
+                good = waiting & (new <= H + 1e-14 * np.abs(H))
+                u, H, waiting = np.where(good, trial, u), np.where(good, new, H), waiting & ~good
+            if (np.abs(u - before) <= 1e-7 * size).all():
+                break
+        return u, np.maximum(first - H, 0.0)[..., 0]
+
+
+def _window(u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    reach = 1 + np.abs(u)
+    return np.where(np.isfinite(lower), lower, u - reach), np.where(np.isfinite(upper), upper, u + reach)
+
+
+def _positive(curvature: Array, slope: Array, move: Array) -> Array:
+    usable = (curvature > 0) & (curvature < np.inf)
+    if usable.all():
+        return curvature
+    secant = np.abs(slope) / np.where(move == 0, 1.0, np.abs(move))
+    return np.where(usable, curvature, np.where((secant > 0) & (secant < np.inf), secant, 1.0))

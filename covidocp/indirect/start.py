@@ -1,0 +1,89 @@
+"""The first iterate: the best of a few constant controls, on a grid shaped by an adaptive integration."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ..model.compiled import Buffered
+from ..model.flow import sample_controls
+from ..model.frozen import Array
+from ..model.method import Guess
+from ..model.piecewise import Piecewise
+from ..model.problem import Problem
+from ..model.solution import Solution
+from .runge_kutta import DORMAND_PRINCE
+
+BLOCK = 64
+MOST_STEPS = 200_000
+
+
+class Scout:
+    """Integrates under a constant control with adaptive steps, a compiled block of them at a time."""
+
+    def __init__(self, problem: Problem) -> None:
+        s = problem.symbols
+        n = s.x.numel()
+        f = ca.Function("rates", s.arguments, [ca.vertcat(s.dynamics, s.running)])
+        t, wish, y = ca.SX.sym("t"), ca.SX.sym("h"), ca.SX.sym("y", n + 1)
+        h = ca.fmin(wish, s.tf - t)
+        times = [t + c * h for c in DORMAND_PRINCE.times]
+        after, error = DORMAND_PRINCE.step(lambda v, time: f(time, v[:n], s.u, s.p, s.tf), y, h, times)
+        size = ca.fabs(y[:n]) + ca.fabs(after[:n])
+        ratio = 1e5 * ca.norm_2(error[:n] / (size + 1e-10 * ca.mmax(size) + 1e-300))
+        accept = ca.logic_or(ratio <= 1, wish < 1e-13 * s.tf)
+        wish_next = ca.fmin(wish * ca.fmin(ca.fmax(0.8 * ratio**-0.2, 0.2), 5), s.tf / 32)
+        moved = ca.if_else(accept, ca.vertcat(t + h, wish_next, after), ca.vertcat(t, wish_next, y))
+        step = ca.Function("step", [ca.vertcat(t, wish, y), ca.vertcat(s.u, s.p, s.tf)], [moved], {"cse": True})
+        self._block = Buffered(step.mapaccum(BLOCK, {"base": -1}))
+        self._terminal = ca.Function("terminal", [s.x, s.p, s.tf], [s.terminal])
+
+    def __call__(self, problem: Problem, control: Array) -> tuple[float, Array]:
+        """The cost, which is infinite if the integration fails, and the times that it stepped on."""
+        horizon, (carried, constants) = problem.horizon.value, self._block.inputs
+        carried[:] = [0.0, 1e-4 * horizon, *problem.x0, 0.0]
+        constants.reshape(BLOCK, -1)[:] = [*control, *problem.p, horizon]
+        times = [np.zeros(1)]
+        for _ in range(MOST_STEPS // BLOCK):
+            rows = self._block()[0].reshape(BLOCK, -1)
+            times.append(rows[:, 0].copy())
+            carried[:] = rows[-1]
+            if not np.abs(carried).max() < 1e150:
+                break
+            if carried[0] >= horizon * (1 - 1e-14):
+                cost = carried[-1] + float(self._terminal(carried[2:-1], problem.p, horizon))
+                t = np.unique(np.concatenate(times))
+                return np.nan_to_num(cost, nan=np.inf), np.append(t[t < horizon * (1 - 1e-9)], horizon)
+        return np.inf, np.zeros(0)
+
+
+def best_constant(scout: Scout, problem: Problem) -> tuple[Array, Array] | None:
+    """The cheapest of a few constant controls and its steps, or None if none of them can be integrated."""
+    lower, upper = problem.bounds
+    low = np.where(np.isfinite(lower), lower, problem.idle - 1)
+    high = np.where(np.isfinite(upper), upper, problem.idle + 1)
+    usual = [problem.idle, *((1 - share) * low + share * high for share in (0.1, 0.5, 0.9, 1.0))]
+    drastic = [np.clip(problem.idle + level, lower, upper) for level in (-1, -10, 10, -1e3, 1e3)]
+    for controls in (usual, drastic):
+        runs = [scout(problem, control) for control in controls]
+        best = int(np.argmin([cost for cost, _ in runs]))
+        if runs[best][0] < np.inf:
+            return controls[best], runs[best][1]
+    return None
+
+
+def first_breaks(times: Array) -> Array:
+    """A piece for every few steps, but not many where it is stability that keeps them short."""
+    count = len(times) - 1
+    return np.interp(np.linspace(0, count, int(np.clip(count / 5, 8, 24)) + 1), np.arange(count + 1), times)
+
+
+def guessed(problem: Problem, guess: Guess | None, default: Array, breaks: Array) -> Piecewise | None:
+    """The user's guess as controls over this problem's horizon."""
+    if isinstance(guess, Solution):
+        if not guess.has_trajectory:
+            return None
+        controls = guess.trajectory.controls
+        stretched = controls.breaks / controls.breaks[-1] * problem.horizon.value
+        return Piecewise(stretched, controls.nodes, controls.values)
+    return sample_controls(problem, guess, default, breaks) if guess else None

@@ -1,0 +1,148 @@
+"""The forward-backward sweep of Pontryagin's principle, with its own error control."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model.errors import InputError, unknown
+from ..model.method import Guess, Settings
+from ..model.piecewise import Piecewise
+from ..model.problem import Problem
+from ..model.solution import Solution, Status, Step, Trajectory
+from .descent import Descent
+from .grid import GAUSS
+from .hamiltonian import obstacle
+from .passes import Iterate, Passes, System
+from .refine import Assessment, TooFine, grid_for, settle, smoothness
+from .start import Scout, best_constant, first_breaks, guessed
+
+MOST_ROUNDS = 80
+SWEEPS_A_ROUND = 40
+MARGIN = 1e-3  # the work aims this far below tol, since the controls are only as good as the root of the cost's error
+ADVICE = "Use the method collocation, or loosen tol."
+
+
+def refuse_obstacle(problem: Problem) -> None:
+    if reason := obstacle(problem):
+        raise InputError(f"A sweep cannot solve {problem.name}: {reason}. Use the method collocation or shooting.")
+
+
+class Sweep:
+    """Each round sweeps on one grid, judges the result on a finer one, and moves the breaks onto the switches."""
+
+    def __init__(self, problem: Problem) -> None:
+        refuse_obstacle(problem)
+        self._problem, self._passes, self._scout = problem, Passes(problem), Scout(problem)
+
+    def candidates(self, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
+        if problem is not self._problem:
+            refuse_obstacle(problem)
+        for name in settings.options:
+            raise unknown("option of the sweep", name, ())
+        best = Solution(problem, "sweep", Status.FAILED, "")
+        history: list[Step] = []
+        try:
+            for assessment, ripe in self.rounds(problem, settings, guess, history):
+                if ripe or assessment.error < best.error:
+                    best = _solution(assessment, history)
+                if ripe:
+                    yield best
+            reason = "it does not converge" if history else "the equations blow up or are too stiff for it"
+        except TooFine as error:
+            reason = str(error)
+        except TimeoutError:
+            reason = "it ran out of time. Raise time_limit, if it was making headway"
+        yield dataclasses.replace(best, message=f"The sweep stopped: {reason}. {ADVICE}", history=tuple(history))
+
+    def rounds(
+        self, problem: Problem, settings: Settings, guess: Guess | None, history: list[Step]
+    ) -> Iterator[tuple[Assessment, bool]]:
+        """Each round's result, and whether it meets the tolerance. Each sweep is added to `history`."""
+        # Clipping between the nodes would put kinks in the cost that dH/du at the nodes does not see. It is left to
+        # the assessment, unless terms such as sqrt(u) may need it.
+        system = System(self._passes, problem, clipped=not self._passes.hamiltonian.separable_quadratic)
+        current = self._start(system, guess)
+        if current is None:
+            return
+        descent, fixed, previous = Descent(), current.grid.breaks, current.cost
+        final, goal, noise, patience = settings.tol * MARGIN, 1e-4, 1e-9, 3
+        for _ in range(MOST_ROUNDS):
+            goal = max(goal, final)
+            current = _converge(current, descent, goal, noise, settings, history)
+            assessment = Assessment(current)
+            polished = assessment.error <= 100 * final and assessment.roughness.max() <= 3 * smoothness(final)
+            if not polished and assessment.error <= settings.tol:  # along a flat valley the gap says too little
+                assessment.error = max(assessment.error, abs(assessment.fine.cost - previous) / current.size)
+            error, previous = assessment.error, assessment.fine.cost
+            patience -= error <= settings.tol
+            ripe = error <= settings.tol and (polished or patience < 0)
+            yield assessment, ripe
+            if ripe:  # the check refused it
+                final, patience = final / 30, 3
+            goal = max(min(goal, error * 1e-4), final)
+            noise = max(min(assessment.integration, 1e-4), 1e-13)
+            grid, fixed = assessment.next_grid(fixed, goal)
+            descent.transfer(current.grid, grid)
+            current = settle(system, grid, current.grid.curve(current.u))
+            if current is None:
+                return
+            # Near the optimum the minimiser of H is the better control, since it has its kinks on the new breaks.
+            law = assessment.fine.grid.curve(assessment.between[1].unclipped).on(grid.breaks, GAUSS)
+            other = Iterate(system, current.grid, law.values)
+            if other.cost < current.cost and other.sound:
+                current = other
+
+    def _start(self, system: System, guess: Guess | None) -> Iterate | None:
+        found = best_constant(self._scout, system.problem)
+        if found is None:
+            return None
+        control, times = found
+        breaks, steps = first_breaks(times), np.diff(times)
+        steps[-1] = steps[-2:].max()  # the last was cut short by the horizon
+        if (controls := guessed(system.problem, guess, control, breaks)) is not None:
+            own = controls.breaks if len(controls.breaks) < 100 else breaks
+            if start := settle(system, grid_for(own, times, steps), controls):
+                return start
+        constant = Piecewise(breaks[[0, -1]], np.array([0.5]), control[None, None])
+        return settle(system, grid_for(breaks, times, steps), constant)
+
+
+def _converge(
+    current: Iterate, descent: Descent, goal: float, noise: float, settings: Settings, history: list[Step]
+) -> Iterate:
+    """Sweep until the gap is below `goal`, or the grid no longer suits the control."""
+    for sweep in range(SWEEPS_A_ROUND):
+        gap = float(current.gaps.sum())
+        history.append(Step(len(current.u), 1, current.cost, gap))
+        if settings.progress:
+            settings.progress(history[-1])
+        if settings.seconds_left < 0:
+            if sweep:
+                break
+            raise TimeoutError
+        if gap <= goal or (sweep and current.step_errors.max() > 1e-3):
+            break
+        better = descent.step(current, noise)
+        if better is None:
+            break
+        current = better
+    return current
+
+
+def _solution(assessment: Assessment, history: list[Step]) -> Solution:
+    coarse, fine = assessment.coarse, assessment.fine
+    return Solution(
+        coarse.system.problem,
+        "sweep",
+        Status.INACCURATE,
+        "The sweep converged.",
+        objective=fine.cost,
+        error=assessment.error,
+        horizon=float(coarse.grid.breaks[-1]),
+        switches=assessment.switches,
+        history=tuple(history),
+        _trajectory=Trajectory(*map(coarse.grid.curve, (coarse.x, coarse.u, coarse.costates))),
+    )
