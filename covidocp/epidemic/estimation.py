@@ -1,0 +1,113 @@
+"""Bounded least squares, and what its Jacobian says about the estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares, lsq_linear
+
+from ..model.frozen import Array
+
+Residuals = Callable[[Array], tuple[Array, Array]]  # values -> residuals and their Jacobian
+TOLERANCE = 1e-10
+TRIALS, RESTARTS = 48, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    values: Array
+    residuals: Array
+    jacobian: Array
+    converged: bool
+
+    @property
+    def sum_of_squares(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+def minimise(residuals: Residuals, start: Array, lower: Array, upper: Array) -> Minimum:
+    """A local minimum from `start`, by a trust region, with estimates that press against a bound put on it."""
+    # In units of the start, since a rate of 1e-9 and a population of 1e9 may both be unknown.
+    size = np.where(start != 0, np.abs(start), _natural_size(residuals(start)[1]) if not start.all() else 1.0)
+    last: dict[bytes, tuple[Array, Array]] = {}
+
+    def scaled(z: Array) -> tuple[Array, Array]:
+        if z.tobytes() not in last:  # one integration gives both, and SciPy asks for them in turn
+            last.clear()
+            r, jacobian = residuals(z * size)
+            usable = np.abs(jacobian).max() < 1e150 and np.abs(r).max() < 1e100
+            last[z.tobytes()] = r if usable else np.full_like(r, np.inf), jacobian * size
+        return last[z.tobytes()]
+
+    # The method needs a start strictly inside the bounds, and takes its first step in proportion to it.
+    margin = 1e-3 * np.minimum((upper - lower) / size, 1)
+    z = np.clip(np.where(start != 0, start / size, margin), lower / size + margin, upper / size - margin)
+    if not np.isfinite(scaled(z)[0]).all():
+        return Minimum(start, *residuals(start), converged=False)
+    found = least_squares(
+        lambda z: scaled(z)[0],
+        z,
+        lambda z: scaled(z)[1],
+        (lower / size, upper / size),
+        ftol=TOLERANCE,
+        xtol=TOLERANCE,
+        gtol=1e-15,
+        max_nfev=200 + 50 * len(start),
+    )
+    minimum = Minimum(np.clip(found.x * size, lower, upper), found.fun, found.jac / size, found.status > 0)
+    return _onto_bounds(residuals, minimum, lower, upper)
+
+
+def restarted(residuals: Residuals, first: Minimum, start: Array, lower: Array, upper: Array) -> Minimum:
+    """The best of `first` and of descents from the most promising of some points within a factor 30 of `start`."""
+    random = np.random.default_rng(0)
+    spread = random.uniform(-1, 1, (TRIALS, len(start))) * np.linspace(0.3, 1.5, TRIALS)[:, None]
+    trials = np.clip(start * 10**spread, lower, upper)
+    costs = np.array([np.sum(residuals(trial)[0] ** 2) for trial in trials])
+    best = first
+    for i in np.argsort(costs)[:RESTARTS]:
+        if np.isfinite(costs[i]):
+            other = minimise(residuals, trials[i], lower, upper)
+            best = other if other.sum_of_squares < (1 - 1e-6) * best.sum_of_squares - 1e-14 else best
+    return best
+
+
+def uncertainty(minimum: Minimum) -> tuple[Array, Array]:
+    """Standard errors and correlations from s^2 (J'J)^-1. An error is infinite where the data do not fix the value."""
+    count, unknowns = minimum.jacobian.shape
+    norms = np.linalg.norm(minimum.jacobian, axis=0)
+    norms = np.where(norms > 0, norms, 1.0)
+    _, singular, directions = np.linalg.svd(minimum.jacobian / norms, full_matrices=False)
+    blind = singular < 1e-7  # beyond what the integration resolves
+    unfixed = np.linalg.norm(directions[blind], axis=0) > 1e-4
+    root = directions / np.where(blind, 1e-12, singular)[:, None]
+    spread = np.linalg.norm(root, axis=0)
+    variance = minimum.sum_of_squares / (count - unknowns) if count > unknowns else np.nan
+    errors = np.sqrt(variance) * np.linalg.norm(root[~blind], axis=0) / norms
+    return np.where(unfixed, np.inf, errors), root.T @ root / np.outer(spread, spread)
+
+
+def _natural_size(jacobian: Array) -> Array:
+    """For a value that starts at zero: the change in it that moves some residual by 1."""
+    largest = np.abs(jacobian).max(axis=0)
+    return 1 / np.where(largest > 0, largest, 1.0)
+
+
+def _onto_bounds(residuals: Residuals, minimum: Minimum, lower: Array, upper: Array) -> Minimum:
+    """The trust region stays strictly inside the bounds. One bounded Gauss-Newton step finds those that hold."""
+    values, norms = minimum.values, np.linalg.norm(minimum.jacobian, axis=0)
+    norms = np.where(norms > 0, norms, 1.0)
+    # The small ridge stops a drift along directions that the data do not fix.
+    matrix = np.vstack([minimum.jacobian / norms, 1e-5 * np.eye(len(values))])
+    target = np.append(-minimum.residuals, np.zeros(len(values)))
+    step = lsq_linear(matrix, target, ((lower - values) * norms, (upper - values) * norms), method="bvls")
+    if not step.active_mask.any():
+        return minimum
+    moved = np.select([step.active_mask < 0, step.active_mask > 0], [lower, upper], values + step.x / norms)
+    for candidate in (moved, np.where(step.active_mask != 0, moved, values)):
+        other = Minimum(candidate, *residuals(candidate), minimum.converged)
+        if other.sum_of_squares <= (1 + 1e-8) * minimum.sum_of_squares + 1e-16 and np.isfinite(other.jacobian).all():
+            return other
+    return minimum
