@@ -1,6 +1,7 @@
 """The checker accepts every true form, and finds every slip."""
 
 import json
+import math
 import re
 from pathlib import Path
 
@@ -178,6 +179,44 @@ def test_huge_expressions_are_judged(seir, law):
 def test_the_papers_slips_are_found(name, wrong):
     verdict = check_derivation(covidocp.load(name), printed(name), cost=False)
     assert (verdict.wrong, verdict.convention) == (tuple(wrong.split()), "standard")
+
+
+@pytest.mark.parametrize(
+    ("name", "percent"),
+    [
+        *(("khondaker", 0.238), ("khondaker:dear", 1.51), ("kumar", 5.6e-5), ("shah", 0.0808)),
+        *(("butt-quarantine", 0.00245), ("butt-protection", 0.194)),
+    ],
+)
+def test_what_the_papers_slips_cost(name, percent):
+    """The figures are from a separate transcription of the papers, solved by a fixed-step sweep."""
+    verdict = check_derivation(covidocp.load(name), printed(name.partition(":")[0]))
+    assert 100 * verdict.cost.excess == pytest.approx(percent, rel=0.01)
+
+
+@pytest.mark.parametrize("tables", [{"control": {"u": "0"}}, {"adjoint": {"x": "0"}, "control": {"u": "-lambda_x"}}])
+def test_the_cost_of_doing_nothing(tables):
+    cost = check_derivation(covidocp.load(EXAMPLES / "lq_scalar.toml"), tables).cost
+    assert (cost.objective, cost.optimum, cost.excess) == pytest.approx((0.5, math.tanh(1) / 2, 1 / math.tanh(1) - 1))
+
+
+def test_the_cost_in_the_opposite_convention():
+    # Its law is half the true one, so x'' = x/2 with x'(1) = 0.
+    problem = made("(x^2 + u^2)/2")
+    verdict = check_derivation(problem, {"adjoint": {"x": "x"}, "control": {"u": "lambda_x/2"}})
+    k = math.sqrt(0.5)
+    objective = (1.5 * math.sinh(2 * k) / (4 * k) + 0.25) / (2 * math.cosh(k) ** 2)
+    assert (verdict.convention, verdict.wrong) == ("opposite", ("u",))
+    assert verdict.cost.objective == pytest.approx(objective, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "law", "words"), [("lq_scalar", "1 + u + u^2", "does not converge"), ("bryson_denham", "0", "constraints")]
+)
+def test_no_cost_is_made_up(name, law, words):
+    verdict = check_derivation(covidocp.load(EXAMPLES / f"{name}.toml"), {"control": {"u": law}})
+    assert verdict.cost is None
+    assert words in verdict.notes[-1]
 
 
 def test_the_command(tmp_path, capsys):

@@ -115,6 +115,8 @@ def test_text_as_people_type_it(text, expected):
 
 def test_a_name_can_also_be_a_function_or_pi():
     assert value(parse("exp*exp(pi) + min(min, 1)", {"exp": x, "pi": y, "min": z})) == 0.7 * math.exp(1.9) + 0.23
+    with pytest.raises(InputError, match="your pi or the constant"):
+        parse("π", {"pi": y})
 
 
 @pytest.mark.parametrize(

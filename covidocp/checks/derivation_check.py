@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -94,16 +94,18 @@ def check_derivation(
 
 def _check(system: System, hand: HandDerivation, price: bool) -> DerivationCheck:
     pinned, notes = _assumptions(system, hand)
-    judges = [_Judge(system, hand, Identity(system, pinned), sign) for sign in (1, -1)]
-    wrong = judges[0].wrong()
-    other = judges[1].wrong() if wrong else []
+    identity = Identity(system, pinned)
+    given = hand.adjoint | hand.control
+    judge, rival = _Judge(system, hand, identity, 1), _Judge(system, hand, identity, -1)
+    wrong = judge.wrong(given)
     # A few slips of sign also fit the other convention, so it must have most of the equations that tell them apart.
-    opposite = len(set(wrong) - set(other)) > 2 * len(set(other) - set(wrong))
-    judge, wrong = (judges[1], other) if opposite else (judges[0], wrong)
+    if mended := len(wrong) - len(rival.wrong(wrong)):
+        other = rival.wrong(given)
+        if mended > 2 * len(set(other) - set(wrong)):
+            judge, wrong = rival, other
     notes = [OPPOSITE] * (judge.sign < 0) + notes
     show = Typesetter(system)
-    given = hand.adjoint | hand.control
-    negated = [name for name in wrong if judge.identity.same(-given[name], judge.expected(name))]
+    negated = [name for name in wrong if identity.same(-given[name], judge.expected(name))]
     if negated:
         notes.append(f"Only the overall sign is wrong for {', '.join(negated)}.")
     cost = None
@@ -159,12 +161,12 @@ class _Judge:
     """Compares in one convention: `sign` is -1 if the derivation's costates are minus ours."""
 
     def __init__(self, system: System, hand: HandDerivation, identity: Identity, sign: int) -> None:
-        self._system, self._hand, self.identity, self.sign = system, hand, identity, sign
+        self._system, self._hand, self._identity, self.sign = system, hand, identity, sign
         self._given = hand.adjoint | hand.control
         self._flip = {costate: sign * costate for costate in system.costates.values()}
 
-    def wrong(self) -> list[str]:
-        return [name for name in self._given if not self._right(name)]
+    def wrong(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if not self._right(name)]
 
     def expected(self, name: str) -> Expr:
         law = self._system.laws.get(name)
@@ -194,7 +196,7 @@ class _Judge:
         gaps = {}
         for kernel in theirs | ours:
             a, b = theirs.get(kernel, ZERO), ours.get(kernel, ZERO)
-            if not self.identity.same(a, b):
+            if not self._identity.same(a, b):
                 gaps[kernel] = a - b
         brief = {kernel: shortest(gap) for kernel, gap in gaps.items()}
         by_term = grouped(gaps | {ONE: brief.get(ONE, ZERO)})
@@ -202,14 +204,14 @@ class _Judge:
         return min((grouped(brief), by_term, sympy.Mul(*factors)), key=size)
 
     def _converted(self, expression: Expr, sign: int) -> Expr:
-        pinned = self._system.calculus.written_out(expression, self.identity.pinned).xreplace(self.identity.pinned)
+        pinned = self._system.calculus.written_out(expression, self._identity.pinned).xreplace(self._identity.pinned)
         return sign * pinned.xreplace(self._flip)
 
     def _right(self, name: str) -> bool:
         law, given = self._system.laws.get(name), self._given[name]
         if law is None or law.kind != "implicit":
             expected = self.expected(name)
-            if multiplied_out(given - expected) == 0 or self.identity.same(given, expected):
+            if given == expected or multiplied_out(given - expected) == 0 or self._identity.same(given, expected):
                 return True
         if law is None or law.kind == "linear":
             return False
@@ -224,7 +226,7 @@ class _Judge:
         curvature = self._system.calculus.gradient(slope).get(u, ZERO)
         coupled = {other: e for other, e in closed.items() if other in roots(slope)}
         for pins in ({u: given}, coupled | {u: given}):
-            identity = self.identity.pinning(pins)
+            identity = self._identity.pinning(pins)
             if identity.same(slope, ZERO) and any(fine[0] > 0 for _, fine in identity.values(curvature)):
                 return True
         return False

@@ -21,11 +21,14 @@ class Typesetter:
         parameters, controls, states = ([*map(sympy.Symbol, names)] for names in groups)
         order = [*(m.symbol for m in system.multipliers), *parameters, system.tf, system.t, *controls]
         order += [*system.calculus.definitions, *states, *system.costates.values()]
+        self._known: dict[Expr, str] = {}
         self._rank = {symbol: i for i, symbol in enumerate(order)}
         self._costates, self._controls = set(system.costates.values()), set(controls)
 
     def __call__(self, expression: Expr) -> str:
-        return self.sum([self._product(term) for term in self._terms(expression)])
+        if expression not in self._known:
+            self._known[expression] = self.sum([self._product(term) for term in self._terms(expression)])
+        return self._known[expression]
 
     def weighted(self, terms: Iterable[tuple[Expr, Expr]]) -> str:
         """A sum of weight * expression, in the order given and with the weights in front."""

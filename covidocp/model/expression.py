@@ -161,6 +161,8 @@ class Parser:
             return self._call(name)
         if name in self._names:
             return self._names[name]
+        if name == "π" and "pi" in self._names:
+            raise InputError("π could be your pi or the constant. Write pi, or 3.141592653589793.")
         if name in ("pi", "π"):
             return self._algebra.number("pi")
         raise self._unknown(text)

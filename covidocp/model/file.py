@@ -64,7 +64,8 @@ class _Reader:
         self._collect_names()
         self._meanings = self._remarks("meanings", string)
         self._sources = self._remarks("sources", source)
-        texts = {"name": name} | {key: self._setting(key, string) for key in TEXTS if key in document}
+        texts = {key: self._setting(key, string) or "" for key in TEXTS}
+        texts["name"] = texts["name"] or name
         notes = self._setting("notes", lambda notes: [string(note) for note in listed(notes)]) or ()
         with at("horizon"):
             end = horizon(document["horizon"])

@@ -162,8 +162,10 @@ class Printer:
     def _operands(self, node: ca.SX) -> tuple[str, list[ca.SX]]:
         """A node's form (signs, ^ or a template) and its operands."""
         op = node.op()
-        if op == ca.OP_CALL or op < 0:
-            return f"{node.which_function().name() if op == ca.OP_CALL else 'output'}(...)", [ca.SX(0)]
+        if node.is_output() or node.is_call():  # a Function that CasADi could not write out, such as a table
+            call = node.dep(0) if node.is_output() else node
+            operands = [call.dep(i) for i in range(call.n_dep())] or [_constant(0)]
+            return f"call_{call.which_function().name()}({', '.join(['{}'] * len(operands))})", operands
         operands = [node.dep(i) for i in range(node.n_dep())]
         base, exponent = self._power(node)
         if exponent > 1:

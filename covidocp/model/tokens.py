@@ -49,7 +49,8 @@ def folded(name: str) -> str:
 def spelling(name: str) -> str:
     """A declared name as the problem will know it. Refuses what could not be written in an expression."""
     if name.translate(PASTED) != name or SUPERSCRIPT.search(name) or not folded(name).isidentifier():
-        raise InputError(f"{name!r} cannot be a name. Use letters, digits and _, and start with a letter.")
+        hint = "" if name.isascii() else " If this is not what you typed, save the file as UTF-8."
+        raise InputError(f"{name!r} cannot be a name. Use letters, digits and _, and start with a letter.{hint}")
     return name if name.isidentifier() else folded(name)
 
 
