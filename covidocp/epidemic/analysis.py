@@ -135,7 +135,7 @@ def _warnings(reproduction: Reproduction, simple: bool) -> Iterator[str]:
     if reproduction.value == 0:
         yield "R0 is 0: nobody can be infected at the disease-free state. Check new_infections, or give disease_free."
     elif not simple:
-        yield "Several strains or groups share this R0. The indices are those of one of them, and hold on one side only."
+        yield "Several strains or groups share this R0. The indices are for one of them, and hold on one side only."
     for name, state in problem.states.items():
         if state.value < 0:
             yield f"{name} starts below zero, at {state.value:g}."

@@ -12,6 +12,7 @@ from ..model.frozen import Array
 
 Residuals = Callable[[Array], tuple[Array, Array]]  # values -> residuals and their Jacobian
 TOLERANCE = 1e-10
+KNEE = 1e-2
 TRIALS, RESTARTS = 48, 4
 
 
@@ -28,35 +29,42 @@ class Minimum:
 
 
 def minimise(residuals: Residuals, start: Array, lower: Array, upper: Array) -> Minimum:
-    """A local minimum from `start`, by a trust region, with estimates that press against a bound put on it."""
-    # In units of the start, since a rate of 1e-9 and a population of 1e9 may both be unknown.
-    size = np.where(start != 0, np.abs(start), _natural_size(residuals(start)[1]) if not start.all() else 1.0)
+    """A local minimum from `start`, by a trust region, with estimates that press against a bound put on it.
+
+    The search is in z = asinh(value / knee). That is a logarithm for all but small values, which makes a rate of 1e-9
+    and a population of 1e9 alike, and straightens the valleys along which only a product such as beta * S is fixed.
+    Unlike a logarithm it reaches zero.
+    """
+    knee = KNEE * np.where(start != 0, np.abs(start), 1.0 if start.all() else _natural_size(residuals(start)[1]))
+    low, high = np.arcsinh(lower / knee), np.arcsinh(upper / knee)
+    margin = 1e-3 * np.minimum(high - low, 1)  # the method must start strictly inside the bounds
+    shift = np.clip(np.arcsinh(start / knee), low + margin, high - margin) - 1  # its first step is as long as its start
     last: dict[bytes, tuple[Array, Array]] = {}
 
-    def scaled(z: Array) -> tuple[Array, Array]:
+    def transformed(z: Array) -> tuple[Array, Array]:
         if z.tobytes() not in last:  # one integration gives both, and SciPy asks for them in turn
             last.clear()
-            r, jacobian = residuals(z * size)
-            usable = np.abs(jacobian).max() < 1e150 and np.abs(r).max() < 1e100
-            last[z.tobytes()] = r if usable else np.full_like(r, np.inf), jacobian * size
+            r, jacobian = residuals(knee * np.sinh(z + shift))
+            jacobian = jacobian * knee * np.cosh(z + shift)
+            usable = np.abs(jacobian).max() < 1e70 and np.abs(r).max() < 1e70
+            last[z.tobytes()] = r if usable else np.full_like(r, np.inf), jacobian
         return last[z.tobytes()]
 
-    # The method needs a start strictly inside the bounds, and takes its first step in proportion to it.
-    margin = 1e-3 * np.minimum((upper - lower) / size, 1)
-    z = np.clip(np.where(start != 0, start / size, margin), lower / size + margin, upper / size - margin)
-    if not np.isfinite(scaled(z)[0]).all():
-        return Minimum(start, *residuals(start), converged=False)
+    z = np.ones(len(start))
+    if not np.isfinite(transformed(z)[0]).all():
+        return Minimum(start, *transformed(z), converged=False)
     found = least_squares(
-        lambda z: scaled(z)[0],
+        lambda z: transformed(z)[0],
         z,
-        lambda z: scaled(z)[1],
-        (lower / size, upper / size),
+        lambda z: transformed(z)[1],
+        (low - shift, high - shift),
         ftol=TOLERANCE,
         xtol=TOLERANCE,
         gtol=1e-15,
         max_nfev=200 + 50 * len(start),
     )
-    minimum = Minimum(np.clip(found.x * size, lower, upper), found.fun, found.jac / size, found.status > 0)
+    values = np.clip(knee * np.sinh(found.x + shift), lower, upper)
+    minimum = Minimum(values, found.fun, found.jac / (knee * np.cosh(found.x + shift)), found.status > 0)
     return _onto_bounds(residuals, minimum, lower, upper)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -113,7 +114,7 @@ def _evenly_spaced(cells: Sequence[Cell]) -> bool:
         values = [float(str(cell).replace(",", ".")) for cell in cells if is_number(cell)]
     except ValueError:
         return False
-    steps = {f"{b - a:.6g}" for a, b in zip(values, values[1:], strict=False)}
+    steps = {f"{b - a:.6g}" for a, b in itertools.pairwise(values)}
     return len(values) > 2 and len(steps) == 1 and values[0] != values[1]
 
 

@@ -1,0 +1,70 @@
+"""The summary of an analysis, and its folder of results."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+
+from ..model.compiled import LOCK
+from ..model.errors import InputError
+from ..model.problem import Problem
+from . import words
+from .files import Folder, result_folder, write_csv, write_json
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..epidemic.analysis import Analysis
+
+
+def summary(analysis: Analysis, r0: pd.Series | None = None) -> dict[str, Any]:
+    """What `analysis.json` and --json hold."""
+    problem = analysis.problem
+    varied = {}
+    if r0 is not None:
+        varied["vary"] = {"values": {name: list(r0.index.get_level_values(name)) for name in r0.index.names}}
+        varied["vary"]["r0"] = r0.tolist()
+    return {
+        "format": 1,
+        "problem": problem.name,
+        "r0": analysis.r0,
+        "disease_free": analysis.disease_free,
+        "sensitivity": analysis.sensitivity,
+        "thresholds": analysis.thresholds,
+        "equilibria": [
+            {**vars(found), "eigenvalues": [[value.real, value.imag] for value in found.eigenvalues]}
+            for found in analysis.equilibria
+        ],
+        "nonnegative": not analysis.leaks,
+        "leaks": [vars(leak) for leak in analysis.leaks],
+        **varied,
+        "warnings": analysis.warnings,
+        **sources(problem, initial=any(found.neutral for found in analysis.equilibria)),
+    }
+
+
+def sources(problem: Problem, *, initial: bool) -> dict[str, list[str]]:
+    """The assumed and inferred values of the model itself: not the weights, bounds or horizon of its control."""
+    s = problem.symbols
+    with LOCK:
+        read = {symbol.name() for symbol in ca.symvar(ca.vertcat(s.dynamics, s.formulas, s.disease_free))}
+    names = (read & set(problem.parameters)) | {f"{name}(0)" for name in problem.states if initial}
+    return {
+        kind: [text for text in words.with_source(problem, kind) if text.partition(" = ")[0] in names]
+        for kind in ("assumed", "inferred")
+    }
+
+
+def save(analysis: Analysis, folder: Folder, r0: pd.Series | None) -> None:
+    from . import analysis_figures, style
+
+    names = getattr(getattr(r0, "index", None), "names", [None])
+    if r0 is not None and not all(name in analysis.problem.quantities for name in names):
+        raise InputError("r0 must be a result of r0_over.")
+    with result_folder(folder, stale=("r0.csv", "r0.png")) as stage:
+        write_json(stage / "analysis.json", summary(analysis, r0))
+        style.save(analysis_figures.sensitivity_figure(analysis), stage / "sensitivity.png")
+        if r0 is not None:
+            write_csv(stage / "r0.csv", r0.reset_index(allow_duplicates=True))
+            style.save(analysis_figures.r0_figure(analysis, r0), stage / "r0.png")
