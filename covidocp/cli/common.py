@@ -104,16 +104,19 @@ def out_option(*, required: bool = False, help: str = "Write the results into th
     return click.option("--out", metavar="DIR", required=required, callback=usable, help=help)
 
 
-def _reserve_stdout(context: click.Context, option: click.Parameter, as_json: bool) -> bool:
-    if as_json:  # whatever a library prints from here on cannot spoil the JSON
-        context.meta["json"] = sys.stdout
-        context.with_resource(redirect_stdout(sys.stderr))
-    return as_json
+def json_option(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds --json, and passes `as_json`. Whatever a library then prints goes to standard error."""
+
+    @click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+    @functools.wraps(function)
+    def wrapper(as_json: bool, **others: Any) -> Any:
+        click.get_current_context().meta["json"] = sys.stdout
+        with redirect_stdout(sys.stderr if as_json else sys.stdout):
+            return function(as_json=as_json, **others)
+
+    return wrapper
 
 
-json_option = click.option(
-    "--json", "as_json", is_flag=True, callback=_reserve_stdout, help="Print one JSON object and nothing else."
-)
 tol_option = click.option("--tol", type=float, default=1e-8, show_default=True, help="Relative error of the objective.")
 time_limit_option = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop a solve after this long.")
 method_option = click.option(

@@ -64,8 +64,9 @@ def _print(solution: Solution, summary: dict[str, Any]) -> None:
             binds = f"binds {words.spans(solution, pairs)}" if pairs else "never binds"
             common.paragraph(f"{name} {binds}.", first="  ", rest="    ")
         for name, price in solution.shadow_prices.items():
-            effect = f"{price:.6g}, the change in cost per unit added to its right side" if price else "0"
-            common.paragraph(f"{name} has a shadow price of {effect}.", first="  ", rest="    ")
+            common.paragraph(f"{name} has a shadow price of {price:.5g}.", first="  ", rest="    ")
+        if solution.shadow_prices:
+            common.say("  A shadow price is the change in cost per unit added to the right side.")
     common.sources(summary["assumed"], summary["inferred"])
     common.notes(problem.notes)
 

@@ -46,7 +46,7 @@ class Outcomes:
                 states.times(NODES)[..., None], states.sample(NODES), u, problem.p, solution.horizon, problem.idle
             )
         with np.errstate(all="ignore"):
-            effort, infections = (states.widths @ rate[..., 0] @ quadrature(NODES) for rate in rates)
+            effort, infections = (float(states.widths @ rate[..., 0] @ quadrature(NODES)) for rate in rates)
         if not np.isfinite(effort):  # a barrier such as -log(u) has no value when idle, so there is no such split
             effort = np.nan
         values = [solution.objective - effort, effort]

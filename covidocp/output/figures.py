@@ -54,7 +54,9 @@ def _figure(problem: Problem, frame: pd.DataFrame, label: str, baseline: pd.Data
     crowded = len(problem.states) + len(controls) > MOST_PANELS
     groups = _groups(problem.states, crowded) + _groups(controls, crowded)
     size = (3.2, 2.3) if len(groups) <= 6 else (2.7, 2.0)
-    figure, panels = style.panels(len(groups), size=size, title=heading(problem) + suffix)
+    figure, panels = style.panels(
+        len(groups), columns=4 if len(groups) in (7, 8) else None, size=size, title=heading(problem) + suffix
+    )
     limits = _limits(problem)
     for axes, names in zip(panels, groups, strict=True):
         first, is_control = names[0], names[0] in controls
@@ -70,7 +72,7 @@ def _figure(problem: Problem, frame: pd.DataFrame, label: str, baseline: pd.Data
                 if shown[0] - np.ptp(shown) <= limit <= shown[1] + np.ptp(shown):  # a far one would flatten the curve
                     axes.axhline(limit, color="black", ls=":", lw=1, label="limit")
         if len(names) > 1:
-            style.label(axes, style.time_label(problem), f"{first} to {names[-1]}", "dark to light")
+            style.label(axes, style.time_label(problem), _stem(first), f"{first} (dark) to {names[-1]} (light)")
         else:
             meaning = (controls[first] if is_control else problem.states[first]).meaning
             title = f"control: {meaning}".removesuffix(": ") if is_control else meaning
@@ -85,11 +87,15 @@ def _groups(names: Mapping[str, Any], crowded: bool) -> list[list[str]]:
     """The names for each panel. In a large model, those that differ only after a _ or in their digits go together."""
     families: dict[str, list[str]] = {}
     for name in names:
-        families.setdefault(re.sub(r"\d+|(?<=.)_.*", "", name) if crowded else name, []).append(name)
+        families.setdefault(_stem(name) if crowded else name, []).append(name)
     groups = []
     for family in families.values():
         groups += [family] if len(family) >= LEAST_FAMILY else [[name] for name in family]
     return groups
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\d+|(?<=.)_.*", "", name)
 
 
 def _shades(count: int) -> list[Any]:

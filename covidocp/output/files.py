@@ -84,7 +84,7 @@ def _swap(stage: Path, target: Path, stale: Iterable[str]) -> None:
 
 def _nearest(path: Path) -> Path:
     """The folder itself or the closest above it that exists. Staging there keeps every move on one disk."""
-    resolved = path.resolve()
+    resolved = Path(os.path.realpath(path))
     base = next(other for other in (resolved, *resolved.parents) if os.path.lexists(other))
     if not base.is_dir():
         raise InputError(f"Cannot write results to '{path}': '{base}' is a file. Choose another folder.")

@@ -50,7 +50,7 @@ def broken(simulation: Simulation) -> list[str]:
             left, right, scale = left[-1], right[-1], abs(right[-1]) or scale
         elif constraint.kind == "integral":
             with LOCK:
-                left = simulation.integral(problem.symbols.left[i])
+                left = np.array(simulation.integral(problem.symbols.left[i]))
         miss = {"<=": left - right, ">=": right - left, "==": abs(left - right)}[constraint.relation]
         if np.max(miss) > 1e-6 * scale:
             names.append(constraint.name)

@@ -103,7 +103,8 @@ def _edges(x: Array) -> Array:
 def bands_figure(problem: Problem, results: Results) -> Figure:
     """The median of each control over the points, its middle half and its range, at each time."""
     shown = [(j, name, c) for j, (name, c) in enumerate(problem.controls.items()) if not c.off][:MOST_PANELS]
-    title = f"{heading(problem)} ({len(results.controls)} of {len(results.statuses)} points)"
+    counts = dict.fromkeys([len(results.controls), len(results.statuses)])
+    title = f"{heading(problem)} ({' of '.join(map(str, counts))} points)"
     figure, panels = style.panels(len(shown), size=(5.6, 3.4) if len(shown) == 1 else (3.3, 2.6), title=title)
     horizons = results.column("horizon")[list(results.controls)]
     same = np.ptp(horizons) == 0

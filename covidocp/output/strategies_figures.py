@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from ..checks.simulation import simulate
 from ..epidemic.strategies_frontier import DOMINATED, EXTENDED, FRONTIER
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from ..epidemic.strategies import Comparison
 
 MOST_NAMED = 7
+MOST_POINTS = 16
 MOST_STATES = 12
 FILES = ("strategies.csv", "strategies.png", "frontier.png")
 
@@ -43,7 +45,7 @@ def curves_figure(comparison: Comparison) -> Figure:
     groups = [infected] if infected else [(name,) for name in problem.states][:MOST_STATES]
     size = (6.4, 3.6) if len(groups) == 1 else (3.2, 2.5)
     figure, panels = style.panels(len(groups), size=size, title=heading(problem))
-    curves = []
+    curves: list[tuple[Any, dict[str, Any]]] = []
     for name, solution in comparison.solutions.items():
         if solution.status == Status.OPTIMAL and not all(c.off for c in solution.problem.controls.values()):
             rank = len(curves)
@@ -59,7 +61,7 @@ def curves_figure(comparison: Comparison) -> Figure:
             axes.plot(frame["t"], frame[list(names)].sum(axis=1), **look)
         total = " + ".join(names if len(names) <= 6 else [names[0], "...", names[-1]])
         style.label(axes, style.time_label(problem), f"infected ({total})" if infected else total)
-    style.legend(figure, columns=3)
+    style.legend(figure, columns=4)
     return figure
 
 
@@ -67,7 +69,7 @@ def frontier_figure(comparison: Comparison) -> Figure:
     table, effect = comparison.to_frame(), comparison.effect
     table = table[table["dominance"] != ""].sort_values(effect, kind="stable")
     figure, (axes,) = style.panels(size=(6.4, 4.2), title=heading(comparison.problem))
-    looks = {
+    looks: dict[str, dict[str, Any]] = {
         FRONTIER: {"color": style.BLUE, "marker": "o", "zorder": 3},
         EXTENDED: {"color": style.RED, "marker": "s", "markerfacecolor": "none", "linestyle": ""},
         DOMINATED: {"color": style.GREY, "marker": "x", "linestyle": ""},
@@ -82,8 +84,11 @@ def frontier_figure(comparison: Comparison) -> Figure:
 
     # Name the points, those of the frontier first, wherever a name finds room.
     figure.draw_without_rendering()
-    taken = []
-    for _, row in table.sort_values("dominance", key=lambda marks: marks != FRONTIER, kind="stable").iterrows():
+    spots = axes.transData.transform(table[[effect, "control_cost"]].to_numpy())
+    taken = [Bbox([spot - 3, spot + 3]) for spot in spots]
+    named = table.sort_index().sort_values("dominance", key=lambda marks: marks != FRONTIER, kind="stable")
+    named = named[~(named["icer"].duplicated() & named["icer"].notna())]  # a twin with more controls adds nothing
+    for _, row in (named if len(named) <= MOST_POINTS else named[named["dominance"] == FRONTIER]).iterrows():
         for dx, dy in np.array([(1, -1), (-1, 1), (1, 1), (-1, -1)]):
             text = axes.annotate(
                 style.plain(row["strategy"]),
@@ -96,7 +101,8 @@ def frontier_figure(comparison: Comparison) -> Figure:
                 color=looks[row["dominance"]]["color"],
             )
             box = text.get_window_extent()
-            if box.count_overlaps(taken) == 0 and axes.bbox.x0 <= box.x0 and box.x1 <= axes.bbox.x1:
+            crowded = box.count_overlaps(taken[len(spots) :] if row["dominance"] == FRONTIER else taken)
+            if not crowded and axes.bbox.x0 <= box.x0 and box.x1 <= axes.bbox.x1:
                 taken.append(box)
                 break
             text.remove()

@@ -13,12 +13,16 @@ import numpy as np
 
 from ..model.compiled import LOCK
 from ..model.frozen import Array
-from ..model.problem import Problem
+from ..model.piecewise import Piecewise
+from ..model.problem import Control, Problem
 from ..model.solution import Solution
 
 # As shares of a control's largest value. An objective good to 1e-8 fixes the control only to about 1e-4.
 ON_BOUND = 1e-4
 VISIBLE = 0.01
+# As shares of the horizon: a lull that is worth telling, and a phase that is not.
+PLATEAU = 0.4
+BRIEF = 1e-4
 MOST_ARCS = 8
 MOST_TURNS = 3
 
@@ -89,11 +93,14 @@ def _control(solution: Solution, name: str) -> str:
         if arc.kind != "free":
             value = control.upper if arc.kind == "maximum" else control.lower
             level = "0" if value == 0 and arc.kind == "minimum" else f"its {arc.kind}"
-            verb = "is at" if before is None else "jumps to" if jumps else "is at"
+            verb = "is at" if before is None else "jumps to" if jumps else "stays at"
             phrase = f"{verb} {level}" + (until or (" throughout" if before is None else " until the end"))
         else:
-            phrase = _course(solution, arc, size, "starts at" if before is None else "jumps to" if jumps else "")
-            phrase += until if np.ptp(arc.values) <= VISIBLE * size else until.replace("until", "by")
+            phrase = _course(
+                solution, control, arc, size, "starts at" if before is None else "jumps to" if jumps else ""
+            )
+            steady = np.ptp(arc.values) <= VISIBLE * size or phrase.endswith("near that")
+            phrase += until if steady else until.replace("until", "by")
             if arc.binding:
                 phrase += f" (held by {' and '.join(arc.binding)})"
             elif singular:
@@ -108,26 +115,27 @@ def _arcs(solution: Solution, name: str) -> tuple[list[Arc], float]:
     """The control, cut where it meets a bound, jumps, or a constraint starts or stops binding; and its size."""
     problem, pieces, horizon = solution.problem, solution.trajectory.controls, solution.horizon
     control, j = problem.controls[name], list(problem.controls).index(name)
-    inside = np.linspace(1e-6, 1 - 1e-6, 25)
+    inside = np.linspace(1e-6, 1 - 1e-6, 9)
     grid = np.clip(pieces.sample(inside)[..., j], control.lower, control.upper)
-    t, u = pieces.times(inside).ravel(), grid.ravel()
-    # Without the floor, the noise on a control that is never used would be told as a policy.
-    width = control.upper - control.lower
-    size = max(float(np.abs(u).max()), 1e-4 * min(width, 1.0))
-    size = min(size, width)
-
     cuts = {switch.time for switch in solution.switches if switch.control == name}
     cuts |= {time for pairs in solution.active.values() for pair in pairs if pair[0] < pair[1] for time in pair}
+    beside = np.add.outer([0.0, *cuts, horizon], [-1e-6 * horizon, 1e-6 * horizon]).ravel()
+    t = np.sort(np.concatenate([pieces.times(inside).ravel(), np.linspace(0, horizon, 1001), beside]))
+    u = np.clip(Piecewise(pieces.breaks, pieces.nodes, pieces.values[..., [j]])(t)[:, 0], control.lower, control.upper)
+    # Without the floor, the noise on a control that is never used would be told as a policy.
+    width = control.upper - control.lower
+    size = min(max(float(np.abs(grid).max()), 1e-4 * min(width, 1.0)), width)
+
     cuts |= set(pieces.breaks[1:-1][np.abs(grid[1:, 0] - grid[:-1, -1]) > 10 * VISIBLE * size])
     arcs: list[Arc] = []
     for start, end in pairwise([0.0, *sorted(time for time in cuts if 0 < time < horizon), horizon]):
-        within = (t > start) & (t < end)
-        if end - start < 1e-6 * horizon or not within.any():
+        within = (t > start + 5e-7 * horizon) & (t < end - 5e-7 * horizon)
+        if end - start < BRIEF * horizon or not within.any():
             continue
         arc = Arc("free", t[within], u[within], float(end))
-        if np.all(arc.values <= control.lower + ON_BOUND * size):
+        if _on_bound((arc.values - control.lower) / size):
             arc = replace(arc, kind="minimum")
-        elif np.all(arc.values >= control.upper - ON_BOUND * size):
+        elif _on_bound((control.upper - arc.values) / size):
             arc = replace(arc, kind="maximum")
         else:
             middle = (start + end) / 2
@@ -140,11 +148,17 @@ def _arcs(solution: Solution, name: str) -> tuple[list[Arc], float]:
     return arcs, size
 
 
-def _course(solution: Solution, arc: Arc, size: float, opening: str) -> str:
-    """How a control moves between its bounds: 'starts at 0.2, rises to 0.6 on day 12 and eases to 0'."""
+def _on_bound(gaps: Array) -> bool:
+    # Beside a switch, a polynomial through nodes that lie on the bound dips a little between them.
+    return bool(gaps.max() <= ON_BOUND or (gaps.max() <= VISIBLE and np.mean(gaps <= ON_BOUND / 10) > 0.5))
+
+
+def _course(solution: Solution, control: Control, arc: Arc, size: float, opening: str) -> str:
+    """How a control moves between its bounds: 'starts at 0.2, rises to 0.6 at day 12 and eases to 0'."""
 
     def level(value: float) -> str:
-        return f"{value:.3g}" if abs(value) > 10 * ON_BOUND * size else "0"
+        mark = min(control.lower, control.upper, control.idle, key=lambda mark: abs(mark - value))
+        return f"{mark if abs(mark - value) <= VISIBLE * size / 4 else value:.3g}"
 
     u = arc.values
     low, high = level(u.min()), level(u.max())
@@ -154,11 +168,26 @@ def _course(solution: Solution, arc: Arc, size: float, opening: str) -> str:
     turns = _turns(u, VISIBLE * size)
     if len(turns) > MOST_TURNS:
         return f"swings between {low} and {high}, turning {len(turns)} times"
+
+    def when(i: int) -> str:
+        return moment(solution.problem, arc.times[i], solution.horizon)
+
+    def move(i: int, k: int) -> str:
+        verb = "rises" if u[k] > u[i] else "eases" if u[k] >= -VISIBLE * size else "falls"
+        return f"{verb} to {level(u[k])}"
+
     steps = [f"{opening} {level(u[0])}"] if opening else []
     for i, k in pairwise([0, *turns, len(u) - 1]):
-        verb = "rises" if u[k] > u[i] else "eases" if u[k] >= -VISIBLE * size else "falls"
-        when = f" at {moment(solution.problem, arc.times[k], solution.horizon)}" if k in turns else ""
-        steps.append(f"{verb} to {level(u[k])}{when}")
+        middle = int(np.searchsorted(arc.times, (arc.times[i] + arc.times[k]) / 2))
+        first, last = i + np.flatnonzero(np.abs(u[i : k + 1] - u[middle]) <= VISIBLE * size)[[0, -1]]
+        if arc.times[last] - arc.times[first] > PLATEAU * solution.horizon and (first, last) != (i, k):
+            if first > i:
+                steps.append(f"{move(i, k if last == k else middle).replace(' to ', ' to about ')} by {when(first)}")
+            if last == k:
+                steps.append("stays near that")
+                continue
+            steps.append(f"stays near {'that' if steps else level(u[i])} until {when(last)}")
+        steps.append(move(i, k) + (f" at {when(k)}" if k in turns else ""))
     return steps[0] if len(steps) == 1 else f"{', '.join(steps[:-1])} and {steps[-1]}"
 
 
