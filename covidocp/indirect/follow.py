@@ -56,7 +56,7 @@ def follow(
             rounds = Sweep(problem).rounds(problem, settings, None, [])
             optimum = next((assessment.coarse for assessment, ripe in rounds if ripe), None)
             if optimum is None or not (adjoint or laws):
-                return optimum and optimum.cost
+                return None if optimum is None else optimum.cost
             return _resolved(
                 settle(system, optimum.grid, optimum.grid.curve(optimum.u)), target, optimum.cost, settings
             )
@@ -82,7 +82,7 @@ def _resolved(
         grid, law = current.grid, target(current)
         kinked = np.zeros(len(law), dtype=bool)
         for bound in current.system.bounds:
-            kinked |= ((law - bound > 1e-7).any(axis=1) & (law - bound < -1e-7).any(axis=1)).any(axis=1)
+            kinked |= (((law - bound).max(axis=1) > 1e-7) & ((law - bound).min(axis=1) < -1e-7)).any(axis=1)
         finer = grid_for(subdivide(grid.breaks, np.where(kinked, 8, 2)), grid.breaks, grid.longest_steps / 1.5)
         current = settle(current.system, finer, grid.curve(current.u))
     return None

@@ -12,6 +12,7 @@ from ..model.frozen import Array
 from ..model.problem import Problem
 
 KINKS = {ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_IF_ELSE_ZERO}
+SHARES = (0, 1e-6, 1e-3, 0.03, *np.linspace(0.125, 0.875, 7), 0.97, 1 - 1e-3, 1 - 1e-6, 1)
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -105,7 +106,7 @@ class Hamiltonian:
         identity = np.eye(len(lower))
         for j in np.flatnonzero(lower < upper):
             low, high = _window(u, lower, upper)
-            for share in np.linspace(0, 1, 9):
+            for share in SHARES:
                 trial = np.where(identity[j], (1 - share) * low + share * high, u)
                 new = value(trial)
                 u, H = np.where(new < H, trial, u), np.minimum(new, H)
@@ -117,7 +118,9 @@ class Hamiltonian:
             roots, vectors = np.linalg.eigh(hessian)
             roots = np.maximum(np.abs(roots), np.abs(slope * size).max(axis=-1, keepdims=True) / 2 + 1e-300)
             step = -size * np.einsum("...ik,...jk,...j->...i", vectors / roots[..., None, :], vectors, slope * size)
-            before, waiting = u, (np.abs(step) > 1e-11 * size).any(axis=-1, keepdims=True)
+            # Next to a bound at which the slope is infinite, as that of sqrt(u) is, even tiny steps are headway.
+            room = np.minimum(size, np.minimum(u - lower, upper - u) + 1e-13 * size)
+            before, waiting = u, (np.abs(step) > 1e-11 * room).any(axis=-1, keepdims=True)
             for length in 0.25 ** np.arange(10):
                 if not waiting.any():
                     break
@@ -125,7 +128,7 @@ class Hamiltonian:
                 new = value(trial)
                 good = waiting & (new <= H + 1e-14 * np.abs(H))
                 u, H, waiting = np.where(good, trial, u), np.where(good, new, H), waiting & ~good
-            if (np.abs(u - before) <= 1e-7 * size).all():
+            if (np.abs(u - before) <= 1e-7 * room).all():
                 break
         return u, np.maximum(first - H, 0.0)[..., 0]
 

@@ -12,6 +12,8 @@ from ..model.method import Guess
 from ..model.piecewise import Piecewise
 from ..model.problem import Problem
 from ..model.solution import Solution
+from .passes import Iterate, System
+from .refine import grid_for, settle
 from .runge_kutta import DORMAND_PRINCE
 
 BLOCK = 64
@@ -57,7 +59,23 @@ class Scout:
         return np.inf, np.zeros(0)
 
 
-def best_constant(scout: Scout, problem: Problem) -> tuple[Array, Array] | None:
+def first_iterate(system: System, scout: Scout, guess: Guess | None = None) -> Iterate | None:
+    """From the guess if that can be integrated, or else from the best constant control."""
+    found = _best_constant(scout, system.problem)
+    if found is None:
+        return None
+    control, times = found
+    breaks, steps = _first_breaks(times), np.diff(times)
+    steps[-1] = steps[-2:].max()  # the last was cut short by the horizon
+    if (controls := guessed(system.problem, guess, control, breaks)) is not None:
+        own = controls.breaks if len(controls.breaks) < 100 else breaks
+        if start := settle(system, grid_for(own, times, steps), controls):
+            return start
+    constant = Piecewise(breaks[[0, -1]], np.array([0.5]), control[None, None])
+    return settle(system, grid_for(breaks, times, steps), constant)
+
+
+def _best_constant(scout: Scout, problem: Problem) -> tuple[Array, Array] | None:
     """The cheapest of a few constant controls and its steps, or None if none of them can be integrated."""
     lower, upper = problem.bounds
     low = np.where(np.isfinite(lower), lower, problem.idle - 1)
@@ -72,7 +90,7 @@ def best_constant(scout: Scout, problem: Problem) -> tuple[Array, Array] | None:
     return None
 
 
-def first_breaks(times: Array) -> Array:
+def _first_breaks(times: Array) -> Array:
     """A piece for every few steps, but not many where it is stability that keeps them short."""
     count = len(times) - 1
     return np.interp(np.linspace(0, count, int(np.clip(count / 5, 8, 24)) + 1), np.arange(count + 1), times)

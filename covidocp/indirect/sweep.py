@@ -5,19 +5,16 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 
-import numpy as np
-
 from ..model.errors import InputError, unknown
 from ..model.method import Guess, Settings
-from ..model.piecewise import Piecewise
 from ..model.problem import Problem
 from ..model.solution import Solution, Status, Step, Trajectory
 from .descent import Descent
 from .grid import GAUSS
 from .hamiltonian import obstacle
 from .passes import Iterate, Passes, System
-from .refine import Assessment, TooFine, grid_for, settle, smoothness
-from .start import Scout, best_constant, first_breaks, guessed
+from .refine import Assessment, TooFine, settle, smoothness
+from .start import Scout, first_iterate
 
 MOST_ROUNDS = 80
 SWEEPS_A_ROUND = 40
@@ -64,7 +61,7 @@ class Sweep:
         # Clipping between the nodes would put kinks in the cost that dH/du at the nodes does not see. It is left to
         # the assessment, unless terms such as sqrt(u) may need it.
         system = System(self._passes, problem, clipped=not self._passes.hamiltonian.separable_quadratic)
-        current = self._start(system, guess)
+        current = first_iterate(system, self._scout, guess)
         if current is None:
             return
         descent, fixed, previous = Descent(), current.grid.breaks, current.cost
@@ -94,20 +91,6 @@ class Sweep:
             other = Iterate(system, current.grid, law.values)
             if other.cost < current.cost and other.sound:
                 current = other
-
-    def _start(self, system: System, guess: Guess | None) -> Iterate | None:
-        found = best_constant(self._scout, system.problem)
-        if found is None:
-            return None
-        control, times = found
-        breaks, steps = first_breaks(times), np.diff(times)
-        steps[-1] = steps[-2:].max()  # the last was cut short by the horizon
-        if (controls := guessed(system.problem, guess, control, breaks)) is not None:
-            own = controls.breaks if len(controls.breaks) < 100 else breaks
-            if start := settle(system, grid_for(own, times, steps), controls):
-                return start
-        constant = Piecewise(breaks[[0, -1]], np.array([0.5]), control[None, None])
-        return settle(system, grid_for(breaks, times, steps), constant)
 
 
 def _converge(

@@ -45,7 +45,7 @@ class Run:
 
 
 class Textbook:
-    """Options: `steps` (1000), `delta` (the root of tol, over 10) and `max_iterations` (200).
+    """Options: `steps` (1000), `delta` (the root of tol, over 300) and `max_iterations` (200).
 
     The algorithm has no error estimate of its own, so ours adds the gap in the Hamiltonian to the change in the cost
     on twice the steps. Unless `steps` is given, they are doubled until that meets tol.
@@ -79,6 +79,8 @@ class Textbook:
                 continue
             if solution.error <= settings.tol:
                 yield solution
+            if "delta" not in settings.options:
+                delta /= 2
             if last:
                 message = (
                     f"The textbook sweep stopped by its own rule, but is not within tol on {len(run.t) - 1} steps."
@@ -109,7 +111,7 @@ def _options(settings: Settings, most_steps: int) -> tuple[int, float, int]:
     for name in settings.options:
         if name not in OPTIONS:
             raise unknown("option of the textbook sweep", name, OPTIONS)
-    defaults = zip(OPTIONS, (1000, settings.tol**0.5 / 10, 200), strict=True)
+    defaults = zip(OPTIONS, (1000, settings.tol**0.5 / 300, 200), strict=True)
     steps, delta, limit = (
         positive(f"The option {name}", settings.options.get(name, usual)) for name, usual in defaults
     )

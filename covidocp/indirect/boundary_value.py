@@ -1,0 +1,78 @@
+"""The state-costate boundary-value problem given to SciPy's solve_bvp: a yardstick for the benchmarks."""
+
+from __future__ import annotations
+
+import time
+
+import casadi as ca
+import numpy as np
+
+from ..model.compiled import LOCK, Pointwise
+from ..model.frozen import Array
+from ..model.piecewise import gauss, quadrature
+from ..model.problem import Problem
+from .grid import GAUSS
+from .passes import Passes, System
+from .refine import TooFine
+from .start import Scout, first_iterate
+
+MOST_VALUES = 10_000_000  # nodes times the square of the equations: the size of SciPy's Jacobian
+
+
+def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, int, str]:
+    """The objective, the iterations, and what went wrong, if SciPy says that anything did.
+
+    It gets the sweep's own start, and states and costates scaled by their peaks there. `tol` is SciPy's: a bound on
+    the residuals, not on the objective's error.
+    """
+    from scipy.integrate import solve_bvp
+
+    deadline, s, n = time.perf_counter() + time_limit, problem.symbols, len(problem.states)
+    with LOCK, np.errstate(all="ignore"):
+        system = System(Passes(problem), problem)
+        passes, hamiltonian = system.passes, system.passes.hamiltonian
+        rates = Pointwise(
+            [*s.arguments, hamiltonian.costates], [ca.vertcat(s.dynamics, hamiltonian.adjoint), s.running]
+        )
+        try:
+            start = first_iterate(system, Scout(problem))
+        except TooFine:
+            start = None
+        if start is None:
+            return np.nan, 0, "No constant control could be integrated to start from."
+        curves = start.grid.curve(np.concatenate([start.x, start.costates], axis=-1))
+        peaks = np.abs(curves.values).max(axis=(0, 1)).reshape(2, n)
+        scale = np.where(peaks > 0, peaks, np.maximum(peaks.max(axis=1, keepdims=True), 1.0)).ravel()
+
+        def evaluate(t: Array, y: Array) -> list[Array]:
+            if time.perf_counter() > deadline:
+                raise TimeoutError
+            x, costates = np.split(y.T * scale, 2, axis=1)
+            u = hamiltonian.minimum(problem, t, x, np.tile(problem.idle, (len(t), 1)), costates).control
+            return rates(t[:, None], x, u, *system.values, costates)
+
+        def ends(first: Array, last: Array) -> Array:
+            target = np.append(problem.x0, passes.terminal(last[:n] * scale[:n], *system.values)[1])
+            return np.append(first[:n], last[n:]) - target / scale
+
+        mesh = np.union1d(start.grid.breaks, curves.times(GAUSS))
+        try:
+            result = solve_bvp(
+                lambda t, y: (evaluate(t, y)[0] / scale).T,
+                ends,
+                mesh,
+                (curves(mesh) / scale).T,
+                tol=tol,
+                max_nodes=min(MOST_VALUES // (2 * n) ** 2, 50_000),
+            )
+            widths = np.diff(result.x)[:, None]
+            t = (result.x[:-1, None] + widths * gauss(4)).ravel()
+            running = (widths * quadrature(gauss(4))).ravel() @ evaluate(t, result.sol(t))[1][:, 0]
+        except TimeoutError:
+            return np.nan, 0, "The time limit ran out."
+        except (ValueError, np.linalg.LinAlgError):
+            return np.nan, 0, "The iteration left the range of numbers."
+        objective = float(running + passes.terminal(result.y[:n, -1] * scale[:n], *system.values)[0][0])
+    if result.success and np.isfinite(objective):
+        return objective, result.niter, ""
+    return np.nan, result.niter, "The iteration left the range of numbers." if result.success else result.message
