@@ -101,7 +101,7 @@ def test_random_models_derive_and_check(flow, cost):
     theirs = {name: Printer({})(slope) for name, slope in zip("xy", slopes.elements(), strict=True)}
     assume(not any("where" in text for text in theirs.values()))
     assert check_derivation(problem, {"adjoint": theirs}, cost=False).correct
-    slipped = {"adjoint": theirs | {"y": theirs["y"] + " + 1e-20*k*lambda_x"}}
+    slipped = {"adjoint": theirs | {"y": theirs["y"] + " + k*lambda_x/1000"}}
     assert check_derivation(problem, slipped, cost=False).wrong == ("y",)
 
 

@@ -1,7 +1,7 @@
 """Whether two expressions are the same function, judged at random points in high precision.
 
-A difference counts if it has the same value at two precisions, which rounding noise never has. So no tolerance is
-needed, and no term is too small to be seen.
+A difference counts if it has the same value at two precisions, which rounding noise never has. The parameters
+are random too, so the size of their real values hides nothing.
 """
 
 from __future__ import annotations
