@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -60,6 +62,9 @@ def group() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     words = [*(sys.argv[1:] if arguments is None else arguments)]
+    if arguments is None:  # the process is ours: searching its modules for garbage would take as long as a solve
+        gc.freeze()
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Greek names must not stop a run on a terminal that lacks them
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -165,6 +165,13 @@ def notes(texts: Sequence[str]) -> None:
         paragraph(text, first="  - ", rest="    ")
 
 
+def save(out: Path, write: Callable[[], None], *, spoils: bool) -> None:
+    """Write results and say where, unless they are not good and would take the place of earlier ones."""
+    if not spoils:
+        write()
+    warn(f"The earlier results in {out} are kept, and these are not written." if spoils else f"Results are in {out}.")
+
+
 def warn(text: object) -> None:
     print(printable(text), file=sys.stderr)
 

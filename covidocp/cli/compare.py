@@ -36,7 +36,12 @@ HEADINGS = {
 @common.out_option(help="Write strategies.csv, strategies.png and frontier.png into this folder.")
 @common.json_option
 def command(
-    problem: Problem, controls: tuple[str, ...], strategy: tuple[str, ...], as_json: bool, **settings: Any
+    problem: Problem,
+    controls: tuple[str, ...],
+    strategy: tuple[str, ...],
+    out: Path | None,
+    as_json: bool,
+    **settings: Any,
 ) -> int:
     """Rank every combination of the controls."""
     with common.progress("Strategies") as advance:
@@ -44,11 +49,7 @@ def command(
         comparison = compare(problem, strategy or None, controls=chosen, progress=advance, **settings)
     rows = comparison.to_frame().to_dict("records")
     assumed, inferred = (words.with_source(problem, kind) for kind in ("assumed", "inferred"))
-    if as_json:
-        common.print_json(
-            {"problem": problem.name, "effect": comparison.effect, "strategies": rows, "assumed": assumed}
-        )
-    else:
+    if not as_json:
         keys = [key for key in HEADINGS if key in rows[0]]
         common.table(
             [[*(_cell(key, row[key]) for key in keys), row["dominance"] or row["status"]] for row in rows],
@@ -64,11 +65,20 @@ def command(
             if row["message"]:
                 common.paragraph(f"{row['strategy']} is {row['status']}: {row['message']}", rest="  ")
         common.sources(assumed, inferred)
-    out: Path | None = settings["out"]
-    if out is not None and rows[0]["status"] == "optimal":
-        common.warn(f"Results are in {out}.")
-    elif out is not None:
-        common.warn(f"No strategy is optimal, so any earlier results in {out} are kept.")
+    if out is not None:
+        from ..output import strategies_figures
+
+        common.save(out, lambda: comparison.save(out), spoils=strategies_figures.would_spoil(comparison, out))
+    if as_json:
+        common.print_json(
+            {
+                "problem": problem.name,
+                "effect": comparison.effect,
+                "strategies": rows,
+                "assumed": assumed,
+                "inferred": inferred,
+            }
+        )
     return 0 if comparison.settled else 1
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ..epidemic.scans import scan
 from ..epidemic.scans_points import refuse_too_many
 from ..model.errors import InputError
 from ..model.problem import Problem
+from ..output import words
 from . import common
 
 FORMS = "LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5"
@@ -42,6 +44,8 @@ def command(
 ) -> int:
     """Solve over a grid or a table of values."""
     grid = {name: _values(name, text) for name, text in common.assignments("--vary", vary).items()}
+    # Dask logs a traceback when it loses its scheduler, which we say in a line.
+    logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
     start = time.perf_counter()
     with common.progress("Points") as advance:
         table = scan(problem, grid, keep=common.names(keep), warm=not cold, out=out, progress=advance, **settings)
@@ -53,9 +57,10 @@ def command(
         for key, pick in (("lowest", optimal["objective"].idxmin), ("highest", optimal["objective"].idxmax))
     }
     seconds = time.perf_counter() - start
+    assumed, inferred = (words.with_source(problem, kind, but=given) for kind in ("assumed", "inferred"))
     if as_json:
         summary = {"problem": problem.name, "points": len(table), "statuses": counts, **extremes, "seconds": seconds}
-        common.print_json(summary)
+        common.print_json(summary | {"assumed": assumed, "inferred": inferred})
     else:
         tally = ", ".join(f"{count} {status}" for status, count in counts.items())
         common.say(f"{problem.name}: {len(table)} points in {seconds:.1f} s, {tally}")
@@ -68,6 +73,7 @@ def command(
             where = ", ".join(f"{name} = {first[name]}" for name in given)
             common.say()
             common.paragraph(f"Rows with a message: {len(remarks)}. The first, at {where}: {first['message']}")
+        common.sources(assumed, inferred)
     common.warn(f"Results are in {out}.")
     return 0 if len(optimal) == len(table) else 1
 

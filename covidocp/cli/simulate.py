@@ -11,7 +11,6 @@ from ..checks.simulation import simulate
 from ..model.problem import Problem
 from ..output import results
 from . import common
-from .solve import save
 
 
 @click.command()
@@ -31,7 +30,8 @@ def command(problem: Problem, control: tuple[str, ...], out: Path | None, as_jso
             _print(summary)
         else:
             common.paragraph(f"It failed. {simulation.message}")
-    save(simulation, out)
+    if out is not None:
+        common.save(out, lambda: results.save(simulation, out), spoils=results.would_spoil(simulation, out))
     if as_json:
         common.print_json(summary)
     return 0 if simulation.ok else 1

@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from ..checks.simulation import Simulation
 from ..model.problem import Problem
 from ..model.solution import Solution, Status
 from ..output import results, words
@@ -31,18 +30,11 @@ def command(
     summary = results.summary(solution)
     if not as_json:  # before saving, so that a full disk does not also cost the answer
         _print(solution, summary)
-    save(solution, out)
+    if out is not None:
+        common.save(out, lambda: results.save(solution, out), spoils=results.would_spoil(solution, out))
     if as_json:
         common.print_json(summary)
     return 0 if solution.status == Status.OPTIMAL else 1
-
-
-def save(result: Solution | Simulation, out: Path | None) -> None:
-    if out is not None and results.would_spoil(result, out):
-        common.warn(f"The earlier results in {out} are kept, and this one is not written.")
-    elif out is not None:
-        results.save(result, out)
-        common.warn(f"Results are in {out}.")
 
 
 def _print(solution: Solution, summary: dict[str, Any]) -> None:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import casadi as ca
 import numpy as np
 
 from ..model.compiled import LOCK, Pointwise
 from ..model.frozen import Array
-from ..model.piecewise import Piecewise, gauss, quadrature
+from ..model.piecewise import gauss, lagrange, quadrature
 from ..model.problem import Problem
 from ..model.solution import Solution
 
 NODES = gauss(10)
-COARSE = np.linspace(0, 1, 17)
-FINE = np.linspace(-1, 1, 129) / 16
+WEIGHTS = quadrature(NODES)
 
 
 class Outcomes:
@@ -39,34 +40,26 @@ class Outcomes:
         return ["burden", "control_cost", *epidemic, *peaks]
 
     def __call__(self, solution: Solution) -> dict[str, float]:
-        problem, states = solution.problem, solution.trajectory.states
-        u = np.clip(solution.trajectory.controls.sample(NODES), *problem.bounds)
+        problem, states, controls = solution.problem, solution.trajectory.states, solution.trajectory.controls
+        x = _basis(tuple(states.nodes)) @ states.values
+        u = np.clip(_basis(tuple(controls.nodes)) @ controls.values, *problem.bounds)
         with LOCK:
-            rates = self._rates(
-                states.times(NODES)[..., None], states.sample(NODES), u, problem.p, solution.horizon, problem.idle
-            )
+            rates = self._rates(states.times(NODES)[..., None], x, u, problem.p, solution.horizon, problem.idle)
         with np.errstate(all="ignore"):
-            effort, infections = (float(states.widths @ rate[..., 0] @ quadrature(NODES)) for rate in rates)
+            effort, infections = (float(states.widths @ rate[..., 0] @ WEIGHTS) for rate in rates)
         if not np.isfinite(effort):  # a barrier such as -log(u) has no value when idle, so there is no such split
             effort = np.nan
-        values = [solution.objective - effort, effort]
+        values, curves = [solution.objective - effort, effort], states.values
         if self._infected:
             values.append(infections)
-            prevalence = states.values[..., self._infected].sum(axis=-1, keepdims=True)
-            states = Piecewise(states.breaks, states.nodes, np.concatenate([prevalence, states.values], axis=-1))
-        return dict(zip(self.names(problem), map(float, [*values, *peaks(states)]), strict=True))
+            curves = np.concatenate([curves[..., self._infected].sum(axis=-1, keepdims=True), curves], axis=-1)
+        # Some thousands of samples, spread as the mesh is, find a peak to about six digits.
+        dense = _basis(tuple(states.nodes), 2 ** max(13 - len(curves).bit_length(), 3) + 1)
+        peaks = (curves.transpose(2, 0, 1) @ dense.T).max(axis=(1, 2))
+        return dict(zip(self.names(problem), [*values, *peaks.tolist()], strict=True))
 
 
-def peaks(curves: Piecewise) -> Array:
-    """The largest value of each component: the best of a coarse sample, then of a fine one around it."""
-    coarse = curves.sample(COARSE)
-    size = coarse.shape[-1]
-    k, j = np.divmod(coarse.reshape(-1, size).argmax(axis=0), len(COARSE))
-    # A best sample on a break may have the true peak on either side.
-    k = np.clip(k[:, None] + [0, -1, 1], 0, len(coarse) - 1)
-    centres = np.stack([COARSE[j], np.ones(size), np.zeros(size)], axis=1)
-    around = np.clip(centres[..., None] + FINE, 0, 1)
-    powers = np.polynomial.polynomial.polyvander(around - 0.5, len(curves.nodes) - 1)
-    to_powers = np.linalg.inv(np.polynomial.polynomial.polyvander(curves.nodes - 0.5, len(curves.nodes) - 1))
-    coefficients = curves.values[k, :, np.arange(size)[:, None]] @ to_powers.T
-    return (powers @ coefficients[..., None]).max(axis=(1, 2, 3))
+@lru_cache(maxsize=64)  # in a scan, building these would cost a tenth of a warm solve
+def _basis(nodes: tuple[float, ...], even: int | None = None) -> Array:
+    """From values at `nodes` to those at the quadrature's nodes, or at a number of even points."""
+    return lagrange(np.array(nodes), NODES if even is None else np.linspace(0, 1, even))

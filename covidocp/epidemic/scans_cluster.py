@@ -87,8 +87,10 @@ def run(client: Any, job: Job, tasks: Sequence[Task]) -> Generator[Record, None,
             yield record
     except InputError:
         raise
-    except (Exception, CancelledError) as error:
-        reason = " ".join(f"{type(error).__name__}: {error}".split())
+    except CancelledError:
+        raise _stopped("the scheduler is gone, or has cancelled the work") from None
+    except Exception as error:
+        reason = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(".")
         raise _stopped(f"{reason}. The scheduler and the workers all need the same covidocp") from None
     finally:
         for future in waiting:

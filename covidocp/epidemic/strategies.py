@@ -52,6 +52,12 @@ class Comparison:
         """The ranked table, as in `strategies.csv`."""
         return pd.DataFrame([dict(row) for row in self._rows])
 
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write `strategies.csv`, `strategies.png` and `frontier.png`, all or nothing."""
+        from ..output.strategies_figures import save
+
+        save(self, folder)
+
 
 def compare(
     problem: Problem,
@@ -61,21 +67,15 @@ def compare(
     method: str = "collocation",
     tol: float = 1e-8,
     time_limit: float | None = None,
-    out: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Comparison:
     """Solve with every subset of the controls, and rank the results.
 
     `controls` limits the subsets to those of some controls. `strategies` lists them instead, each as "u1+u2" or as a
-    list of names. Doing nothing is always included. `out` is a folder for the table and the figures, and `progress`
-    is called with the number of strategies done and their total.
+    list of names. Doing nothing is always included. `progress` is called with the strategies done and their total.
     """
     solver = Solver(problem, method, tol, time_limit=time_limit)
     chosen = _choose(problem, strategies, controls)
-    if out is not None:
-        from ..output import files, strategies_figures
-
-        files.check_folder(out)
     solved: dict[Strategy, Solution] = {}
     for strategy in chosen:
         if progress:
@@ -83,10 +83,7 @@ def compare(
         solved[strategy] = _best(solver, problem, strategy, solved, tol)
     if progress:
         progress(len(solved), len(chosen))
-    comparison = _ranked(problem, solved, tol)
-    if out is not None:
-        strategies_figures.save(comparison, out)
-    return comparison
+    return _ranked(problem, solved, tol)
 
 
 def _name(problem: Problem, strategy: Strategy) -> str:

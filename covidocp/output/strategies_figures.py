@@ -10,6 +10,7 @@ from matplotlib.transforms import Bbox
 
 from ..checks.simulation import simulate
 from ..epidemic.strategies_frontier import DOMINATED, EXTENDED, FRONTIER
+from ..model.errors import InputError
 from ..model.solution import Status
 from . import style
 from .figures import heading
@@ -24,15 +25,19 @@ MOST_STATES = 12
 FILES = ("strategies.csv", "strategies.png", "frontier.png")
 
 
+def would_spoil(comparison: Comparison, folder: Folder) -> bool:
+    """Whether saving would put a comparison with no optimal strategy in the place of an earlier one."""
+    found = any(solution.status == Status.OPTIMAL for solution in comparison.solutions.values())
+    return not found and (check_folder(folder) / FILES[0]).exists()
+
+
 def save(comparison: Comparison, folder: Folder) -> None:
-    """A comparison in which no strategy is optimal never replaces an earlier one."""
+    if would_spoil(comparison, folder):
+        raise InputError(f"No strategy is optimal, and '{folder}' holds an earlier result. Choose another folder.")
     table = comparison.to_frame()
-    found = (table["status"] == Status.OPTIMAL).any()
-    if not found and (check_folder(folder) / FILES[0]).exists():
-        return
     with result_folder(folder, stale=FILES) as stage:
         write_csv(stage / "strategies.csv", table)
-        if found:
+        if (table["status"] == Status.OPTIMAL).any():
             style.save(curves_figure(comparison), stage / "strategies.png")
         if (table["dominance"] != "").any():
             style.save(frontier_figure(comparison), stage / "frontier.png")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal
@@ -62,15 +62,18 @@ def spans(solution: Solution, pairs: Iterable[tuple[float, float]]) -> str:
     return ", ".join(parts) or "never"
 
 
-def with_source(problem: Problem, kind: str) -> list[str]:
-    """The values whose source is of one kind, such as 'assumed', as 'name = value'."""
-    found = [f"{n} = {q.value:g}" for n, q in problem.parameters.items() if q.source and q.source.kind == kind]
-    found += [f"{n}(0) = {q.value:g}" for n, q in problem.states.items() if q.source and q.source.kind == kind]
+def with_source(problem: Problem, kind: str, but: Collection[str] = ()) -> list[str]:
+    """The values whose source is of one kind, such as 'assumed', as 'name = value'; `but` names some to leave out."""
+    found = [
+        f"{name}{'(0)' if name in problem.states else ''} = {quantity.value:g}"
+        for name, quantity in problem.quantities.items()
+        if quantity.source and quantity.source.kind == kind and name not in but
+    ]
     for name, control in problem.controls.items():
         if control.source and control.source.kind == kind and not control.off:
             found.append(f"{control.lower:g} <= {name} <= {control.upper:g}")
     horizon = problem.horizon
-    if horizon.source and horizon.source.kind == kind:
+    if horizon.source and horizon.source.kind == kind and "horizon" not in but:
         found.append(
             f"{horizon.lower:g} <= horizon <= {horizon.upper:g}" if horizon.free else f"horizon = {horizon.value:g}"
         )
@@ -163,7 +166,7 @@ def _course(solution: Solution, control: Control, arc: Arc, size: float, opening
     u = arc.values
     low, high = level(u.min()), level(u.max())
     if np.ptp(u) <= VISIBLE * size:
-        steady = low if low == high else f"about {level(float(np.median(u)))}"
+        steady = low if low == high else f"about {level(np.sort(u)[len(u) // 2])}"
         return f"{'jumps to' if opening == 'jumps to' else 'stays at'} {steady}"
     turns = _turns(u, VISIBLE * size)
     if len(turns) > MOST_TURNS:
