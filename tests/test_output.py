@@ -136,15 +136,16 @@ def test_policy_of_bang_bang_singular_and_constrained_arcs(name, parts):
     assert ("singular" in sentence) == (name == "catalyst_mixing")
 
 
+@pytest.mark.filterwarnings("error")
 def test_eighty_states_share_labelled_panels(tmp_path):
-    m = covidocp.Model(r"$\broken$", horizon=1)
+    m = covidocp.Model(r"$\broken$ β 疫", horizon=1)
     for name in (f"{letter}{i}" for i in range(20) for letter in "SEIR"):
         m.dynamics({name: -m.state(name, 1)})
     figure = figures.simulation_figure(covidocp.simulate(m.build()))
     assert [(axes.get_xlabel(), axes.get_ylabel(), len(axes.lines)) for axes in figure.axes] == [
         ("time", letter, 20) for letter in "SEIR"
     ]
-    style.save(figure, tmp_path / "figure.png")  # the name is not valid mathtext
+    style.save(figure, tmp_path / "figure.png")  # the name is not valid mathtext, nor all in the font
 
 
 def test_saving_prints_nothing_and_leaves_matplotlib_alone(tmp_path):

@@ -116,4 +116,4 @@ def frontier_figure(comparison: Comparison) -> Figure:
 
 def _label(name: str) -> str:
     # Matplotlib leaves a label that starts with _ out of the legend.
-    return f" {name}" if name.startswith("_") else name
+    return style.plain(f" {name}" if name.startswith("_") else name)

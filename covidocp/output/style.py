@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 if TYPE_CHECKING:
     from ..model.problem import Problem
@@ -27,8 +28,15 @@ def line(index: int) -> dict[str, Any]:
 
 
 def plain(text: object) -> str:
-    """A user's text for a title or label, so that matplotlib does not read it as mathematics."""
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text)).replace("$", r"\$")
+    """A user's text for a title or label: not read as mathematics, and with a code for a letter that the fonts lack."""
+    return "".join(map(_letter, str(text))).replace("$", r"\$")
+
+
+def _letter(c: str) -> str:
+    if c.isascii() or not c.isprintable():
+        return c if c.isprintable() or c == "\n" else " "
+    fonts = (get_font(findfont(FontProperties(family=[name]))) for name in FontProperties().get_family())
+    return c if any(font.get_char_index(ord(c)) for font in fonts) else ascii(c)[1:-1]
 
 
 def time_label(problem: Problem) -> str:
