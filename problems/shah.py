@@ -16,7 +16,11 @@ def problem() -> Problem:
         time_unit="week",
         horizon=7,
         horizon_source=inferred("the paper discusses its figures over seven weeks"),
-        notes=["The model has no susceptible class: E holds those at risk, and the controls only move people about."],
+        notes=[
+            "E holds those at risk, since the model has no susceptible class. As printed, u1 moves people from E to I.",
+            "The objective squares each class, so with our equal weights the optimum evens the classes out. "
+            "It does not save lives.",
+        ],
     )
     table, missing = printed("Table 1"), assumed("the text gives none")
 
