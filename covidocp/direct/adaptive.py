@@ -19,6 +19,7 @@ from .estimate import Estimate, Estimator
 from .feasibility import least_violation, violated_at_start
 from .ipopt import Effort, Stalled
 from .iterate import Iterate
+from .ladder import solve_mesh
 from .mesh import DEGREE, Mesh, Shape
 from .refinement import Goal, refine
 from .start import Starter
@@ -29,7 +30,7 @@ MOST_VARIABLES = 200_000
 MOST_INTERVALS = 3000
 FIRST_DEGREE = 3
 LINEAR_INTERVALS = 40  # constant pieces in which to look for a linear control's arcs
-COLD = Effort(1e-3, 1e-6)
+COLD = Effort(1e-3, 1e-5)
 
 
 class Adaptive:
@@ -134,14 +135,14 @@ class Run:
             if self.linear.any():
                 effort = Effort(effort.start, min(effort.end, 1e-8))
             try:
-                iterate = self.method.nlp.solve(problem, guess, sizes, effort, self.settings)
+                iterate = solve_mesh(self.method.nlp, problem, guess, sizes, effort, self.settings)
             except Stalled:
                 retreat = search.retreat()
                 if retreat is None or self.settings.seconds_left <= 0:
                     raise
                 guess = retreat
                 continue
-            estimate = self.method.estimator(problem, iterate)
+            estimate = self.method.estimator(problem, iterate, goal.tol < self.settings.tol)
             sizes = estimate.sizes
             self._record(iterate, estimate)
             if goal.reached(estimate) and not iterate.held and search.settled and iterate.mesh.degree == DEGREE:

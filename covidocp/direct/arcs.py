@@ -10,7 +10,6 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model.frozen import Array
 from ..model.margins import POINTS, control_sizes
 from ..model.piecewise import lagrange, quadrature
 from ..model.problem import Problem

@@ -10,7 +10,7 @@ from ..model.problem import Problem
 from . import ipopt
 from .adaptive import Adaptive
 from .iterate import Iterate
-from .nlp import Nlp, SymbolicElement
+from .nlp import Nlp
 from .transcription import Dynamics, Frame, Transcription
 
 
@@ -20,15 +20,7 @@ class Radau(Transcription):
     The multiplier of that equation, divided by the node's quadrature weight, is the costate there.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._elements: dict[bool, SymbolicElement] = {}
-
-    def element(self, moving: bool) -> SymbolicElement:
-        if moving not in self._elements:
-            varying = self.node_inputs.numel() - (0 if moving else 3)
-            self._elements[moving] = SymbolicElement(self.node_inputs, self.symbols.p, self.node_outputs, varying)
-        return self._elements[moving]
+    condenses = True
 
     def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
         mesh, n, integrals = frame.mesh, len(problem.states), 1 + len(problem.indices("integral"))
@@ -37,7 +29,7 @@ class Radau(Transcription):
         nodal = nlp.variables.add(guess.x[:, 1:], scale[:, None])
         x = np.concatenate([np.vstack([first, nodal[:-1, -1]])[:, None], nodal], axis=1)
 
-        inputs, outputs = nlp.copies(self.element(frame.moving), (len(mesh), mesh.degree))
+        inputs, outputs = nlp.copies(self.node(frame.moving), (len(mesh), mesh.degree))
         nlp.feed.add(inputs[..., :n], nodal)
         frame.feed_controls(nlp, inputs[..., n:-3])
         frame.feed_times(nlp, inputs[..., -3:], mesh.nodes)

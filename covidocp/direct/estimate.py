@@ -74,7 +74,8 @@ class Estimator:
         lower, upper = problem.bounds
         return ~(H_uu > 0).any(axis=(0, 1)) & (lower < upper)
 
-    def __call__(self, problem: Problem, iterate: Iterate) -> Estimate:
+    def __call__(self, problem: Problem, iterate: Iterate, strict: bool = False) -> Estimate:
+        """If `strict`, a state that is small now and large later is judged against its size now."""
         mesh, states, controls = iterate.mesh, iterate.states, iterate.controls
         sizes = self.margins.sizes(problem, states, controls, iterate.objective)
         path = problem.indices("path")
@@ -109,7 +110,11 @@ class Estimator:
 
         # A stiff state forgets its residual within the interval.
         damping = 1 + mesh.widths[:, None] * np.maximum(-f_xx, 0).min(axis=1) / 10
-        local = np.abs(x).max(axis=1) + 1e-3 * sizes.states
+        local = np.abs(x).max(axis=1)
+        returns = (
+            strict & (np.maximum.accumulate(local[::-1])[::-1] > 1e-3 * sizes.states) & (np.abs(x).min(axis=1) > 0)
+        )
+        local += np.where(returns, 0.0, 1e-3 * sizes.states)
         missed = _integrate(residual) * (mesh.widths[:, None] / damping / local)[:, None]
 
         worst, times = self.margins.worst(problem, states, controls)

@@ -42,6 +42,7 @@ class Effort:
 
     start: float
     end: float
+    iterations: int = 300
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,9 @@ class Result:
 
     values: Array
     multipliers: Array
+    inputs: Array
     outputs: Array
+    weights: Array  # the multipliers of the outputs
     objective: float
     iterations: int
 
@@ -73,10 +76,13 @@ def solve(nlp: Nlp, effort: Effort, warm: bool, settings: Settings) -> Result:
     stats = solver.stats()
     w = np.array(answer["x"].nonzeros())
     _refuse_failure(stats, effort, w)
+    inputs, outputs, weights = call(functions.elements, [w, [1.0], answer["lam_g"].nonzeros()])
     return Result(
         np.clip(w * scale, lower, upper),
         np.append(1.0, answer["lam_g"].nonzeros()) * row_scale[0] / row_scale,
-        call(functions.outputs, [w])[0],
+        inputs,
+        outputs,
+        weights * row_scale[0],
         float(answer["f"]) * row_scale[0],
         stats["iter_count"],
     )
@@ -92,7 +98,7 @@ def _options(effort: Effort, per_barrier: float, warm: bool, settings: Settings)
         "sb": "yes",
         "print_level": 0,
         "option_file_name": "",  # or a stray ipopt.opt in the working folder would change the solve
-        "max_iter": 150 if warm else 300,
+        "max_iter": effort.iterations,
         "max_wall_time": min(settings.seconds_left, 1e9),
         "tol": max(residual * 10, 1e-9),
         "constr_viol_tol": residual,

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.frozen import Array
+from ..model.margins import Sizes
 from ..model.piecewise import Piecewise
 from .mesh import Mesh
 
@@ -64,3 +65,12 @@ class Iterate:
             mass = np.append(0.0, np.cumsum(self.densities[..., j] * self.mesh.weights))
             densities[..., j] = np.diff(np.interp(new, old, mass)).reshape(mesh.weights.shape) / mesh.weights
         return densities
+
+
+def state_scales(x: Array, costates: Array | None, sizes: Sizes) -> Array:
+    """Each state's size in each interval: its own, however small, wherever its costate shows that it matters."""
+    local = np.abs(x).max(axis=1)
+    if costates is None:
+        return np.maximum(local, 1e-2 * sizes.states)
+    matters_at = sizes.objective / (np.abs(costates).max(axis=1) + 1e-300)
+    return np.maximum(local, 1e-2 * np.minimum(sizes.states, matters_at))

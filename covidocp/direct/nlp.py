@@ -8,62 +8,16 @@ element is ever differentiated: building the NLP for another mesh takes millisec
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..model.frozen import Array
+from .element import Element
 
 Index = NDArray[np.intp]
 OBJECTIVE = 0  # the row that is minimised
-
-
-class Element(Protocol):
-    """Copies of one function y = F(z, p). Arguments and results stack the copies; the derivatives are block-diagonal."""
-
-    inputs: int
-    outputs: int
-
-    def value(self, z: ca.MX, p: Array) -> ca.MX: ...
-
-    def jacobian(self, z: ca.MX, p: Array) -> ca.MX: ...
-
-    def hessian(self, z: ca.MX, p: Array, weights: ca.MX) -> ca.MX: ...
-
-
-class SymbolicElement:
-    """An element given as an expression, differentiated with respect to its first `varying` inputs."""
-
-    def __init__(self, z: ca.SX, p: ca.SX, y: ca.SX, varying: int) -> None:
-        self.inputs, self.outputs = z.numel(), y.numel()
-        weights, rest = ca.SX.sym("weights", self.outputs), self.inputs - varying
-        jacobian = ca.horzcat(ca.jacobian(y, z[:varying]), ca.SX(self.outputs, rest))
-        hessian = ca.diagcat(ca.hessian(ca.dot(weights, y), z[:varying])[0], ca.SX(rest, rest))
-        self._value = ca.Function("value", [z, p], [ca.densify(y)])
-        self._jacobian = ca.Function("jacobian_blocks", [z, p], [jacobian])
-        self._hessian = ca.Function("hessian_blocks", [z, p, weights], [hessian])
-
-    def value(self, z: ca.MX, p: Array) -> ca.MX:
-        return ca.vec(self._mapped(self._value, z, p))
-
-    def jacobian(self, z: ca.MX, p: Array) -> ca.MX:
-        return block_diagonal(self._mapped(self._jacobian, z, p), self._jacobian.sparsity_out(0))
-
-    def hessian(self, z: ca.MX, p: Array, weights: ca.MX) -> ca.MX:
-        blocks = self._mapped(self._hessian, z, p, ca.reshape(weights, self.outputs, -1))
-        return block_diagonal(blocks, self._hessian.sparsity_out(0))
-
-    def _mapped(self, function: ca.Function, z: ca.MX, p: Array, *more: ca.MX) -> ca.MX:
-        count = z.numel() // self.inputs
-        parameters = ca.repmat(ca.DM(p), 1, count)
-        return function.map(count)(ca.reshape(z, self.inputs, count), parameters, *more)
-
-
-def block_diagonal(blocks: ca.MX, block: ca.Sparsity) -> ca.MX:
-    """Blocks that stand side by side, moved onto the diagonal. Their nonzeros keep their order."""
-    return ca.sparsity_cast(blocks, ca.kron(ca.Sparsity.diag(blocks.size2() // block.size2()), block))
 
 
 class Triplets:
@@ -106,13 +60,13 @@ class Vector:
 
 @dataclass(frozen=True)
 class Functions:
-    """The scaled NLP in the form that CasADi's solvers take, and the elements' outputs."""
+    """The scaled NLP in the form that CasADi's solvers take, and the elements' inputs, outputs and weights."""
 
     nlp: ca.Function
     grad_f: ca.Function
     jac_g: ca.Function
     hess_lag: ca.Function
-    outputs: ca.Function
+    elements: ca.Function
 
 
 class Nlp:
@@ -156,5 +110,5 @@ class Nlp:
             ca.Function("nlp_grad_f", [w, p], [f, ca.densify(D_f + B_f @ F_z @ A).T]),
             ca.Function("nlp_jac_g", [w, p], [g, D_g + B_g @ (F_z @ A)]),
             ca.Function("nlp_hess_l", [w, p, lam_f, lam_g], [ca.triu(A_t @ (F_zz @ A))]),
-            ca.Function("outputs", [w], [y]),
+            ca.Function("elements", [w, lam_f, lam_g], [z, y, weights]),
         )

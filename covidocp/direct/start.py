@@ -15,7 +15,7 @@ from ..model.problem import Problem
 from .iterate import Iterate
 from .mesh import Mesh
 
-LEVELS = (0.02, 0.2, 0.6, 0.98)  # of each control's range; on a bound, some states would stay zero and show no size
+LEVELS = (0.02, 0.2, 0.6, 1.0)  # of each control's range; at 0, some states would stay zero and show no size
 INTERVALS = 8
 DEGREE = 3
 RTOL = 1e-4
@@ -33,12 +33,12 @@ class Starter:
         for values in _constant_controls(problem):
             controls = Piecewise(whole, np.ones(1), values[None, None])
             try:
-                ranked.append((self._merit(problem, controls, deadline), controls))
+                ranked.append((*self._merit(problem, controls, deadline), controls))
             except BlowUp as error:
                 failure = error
-        for _, controls in sorted(ranked, key=lambda pair: pair[0]):
+        for _, end, controls in sorted(ranked, key=lambda entry: entry[0]):
             try:
-                yield self.simulated(problem, controls.on(subdivide(whole, [INTERVALS]), np.ones(1)), deadline)
+                yield self.simulated(problem, controls.on(_first_breaks(problem, end), np.ones(1)), deadline)
             except BlowUp:
                 continue
         if failure and not ranked:
@@ -75,8 +75,8 @@ class Starter:
         )
         return _iterate(problem, states, controls, float(values.values[-1, -1, n] + terminal[0]))
 
-    def _merit(self, problem: Problem, controls: Piecewise, deadline: float) -> tuple[float, float]:
-        """By how much the inequalities are missed, and the objective."""
+    def _merit(self, problem: Problem, controls: Piecewise, deadline: float) -> tuple[tuple[float, float], Array]:
+        """By how much the constraints are missed and the objective; and the final state."""
         n, values = len(problem.states), self._flow(problem, controls, RTOL, deadline)
         end = values.values[-1, -1]
         terminal, differences = self._margins.at_end(problem, end[:n], end[n + 1 :], values.breaks[-1])
@@ -86,7 +86,17 @@ class Starter:
             missed[problem.indices("path")] = self._margins.path(problem, states, controls, POINTS[None]).max(
                 axis=(0, 1)
             )
-        return float(np.maximum(missed, 0).sum()), float(np.nan_to_num(end[n] + terminal, nan=np.inf))
+        return (float(np.maximum(missed, 0).sum()), float(np.nan_to_num(end[n] + terminal, nan=np.inf))), end[:n]
+
+
+def _first_breaks(problem: Problem, end: Array) -> Array:
+    """Even breaks, and closer ones at the end: there controls are dropped, and what they held down may grow fast."""
+    horizon = problem.horizon.value
+    steps = 1e-6 * (np.abs(end) + 1e-6 * np.abs(end).max() + 1e-300)
+    f = problem.equations.values(horizon, np.vstack([end, end + np.diag(steps)]), problem.idle, problem.p, horizon)[0]
+    growth = np.linalg.eigvals(np.nan_to_num((f[1:] - f[0]) / steps[:, None], posinf=0, neginf=0)).real.max()
+    widths = horizon / INTERVALS / 2.5 ** np.arange(1, 8)
+    return np.union1d(np.linspace(0, horizon, INTERVALS + 1), horizon - widths[widths * growth > 2])
 
 
 def _graded(states: Piecewise, rough: Array) -> Array:
@@ -101,12 +111,16 @@ def _graded(states: Piecewise, rough: Array) -> Array:
 def _constant_controls(problem: Problem) -> list[Array]:
     lower, upper = problem.bounds
     # Unequal levels keep a symmetric problem from resting on a saddle point.
-    tilt = 1 - 0.01 * np.arange(len(lower)) / len(lower)
+    tilt = 0.02 * np.arange(len(lower)) / len(lower)
     bounded = np.isfinite(upper - lower)
     away = np.where(np.isfinite(upper) & ~bounded, -1.0, 1.0)
     steps = (1e-2, 1.0, -1.0, 0.1)
     inside = [
-        np.where(bounded, lower + level * tilt * (upper - lower), problem.idle + step * away * tilt)
+        np.where(
+            bounded,
+            lower + (level + level * (1 - level) * tilt) * (upper - lower),
+            problem.idle + step * away * (1 + tilt),
+        )
         for level, step in zip(LEVELS, steps, strict=True)
     ]
     # Close to doing nothing, which is the first level only where zero is the lower bound.

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import casadi as ca
 import numpy as np
@@ -17,9 +18,10 @@ from ..model.margins import Sizes, control_sizes
 from ..model.method import Settings
 from ..model.problem import Problem
 from . import ipopt
-from .iterate import Iterate
+from .element import SymbolicElement
+from .iterate import Iterate, state_scales
 from .mesh import Mesh, Shape, shape_bases
-from .nlp import OBJECTIVE, Index, Nlp, SymbolicElement
+from .nlp import OBJECTIVE, Index, Nlp
 
 REACH = 0.45  # of the way to its neighbours, that a junction may move in one solve
 
@@ -67,6 +69,8 @@ class Dynamics:
 class Transcription(ABC):
     """Solves the problem on one mesh. A subclass says how the differential equations become constraints."""
 
+    condenses: ClassVar[bool] = False  # whether `newton` solves this transcription's equations
+
     def __init__(self, problem: Problem) -> None:
         s = self.symbols = problem.symbols
         h = ca.SX.sym("h")
@@ -75,18 +79,26 @@ class Transcription(ABC):
         self.node_inputs = ca.vertcat(s.x, s.u, s.t, h, s.tf)
         rates = ca.vertcat(s.dynamics, s.running, rows(s.left, problem.indices("integral")))
         self.node_outputs = ca.vertcat(h * rates, rows(g, problem.indices("path")))
+        self._nodes: dict[bool, SymbolicElement] = {}
         self._end_outputs = ca.vertcat(
             s.terminal, rows(g, problem.indices("terminal")), -rows(s.right, problem.indices("integral"))
         )
 
     @cached_property
-    def _endpoint(self) -> SymbolicElement:
+    def endpoint(self) -> SymbolicElement:
         s = self.symbols
         return SymbolicElement(ca.vertcat(s.x, s.tf), s.p, self._end_outputs, s.x.numel() + 1)
 
+    def node(self, moving: bool) -> SymbolicElement:
+        """The model at one node; differentiated also in the times, if the mesh is `moving`."""
+        if moving not in self._nodes:
+            varying = self.node_inputs.numel() - (0 if moving else 3)
+            self._nodes[moving] = SymbolicElement(self.node_inputs, self.symbols.p, self.node_outputs, varying)
+        return self._nodes[moving]
+
     @abstractmethod
     def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
-        """Add the states and their equations. `scale` is the size of each state in each interval."""
+        """Add the states and their equations, given the size of each state in each interval."""
 
     def solve(
         self,
@@ -102,8 +114,8 @@ class Transcription(ABC):
         mesh = guess.mesh
         nlp = Nlp(problem.p, (1.0 if elastic else sizes.objective) / ipopt.OBJECTIVE_SIZE)
         frame = _frame(nlp, problem, guess)
-        dynamics = self.dynamics(nlp, frame, problem, guess, state_scales(guess, sizes))
-        inputs, at_end = nlp.copies(self._endpoint, ())
+        dynamics = self.dynamics(nlp, frame, problem, guess, state_scales(guess.x, guess.costates, sizes))
+        inputs, at_end = nlp.copies(self.endpoint, ())
         nlp.feed.add(inputs, np.append(dynamics.end, frame.knots[-1]))
         if not elastic:
             nlp.collect.add(OBJECTIVE, dynamics.integrands[..., 0], dynamics.weights)
@@ -138,15 +150,6 @@ class Transcription(ABC):
             result.iterations,
             held=bool(limited.any() and mesh.junctions.any()),
         )
-
-
-def state_scales(guess: Iterate, sizes: Sizes) -> Array:
-    """Each state's size in each interval: its own, however small, wherever its costate shows that it matters."""
-    local = np.abs(guess.x).max(axis=1)
-    if guess.costates is None:
-        return np.maximum(local, 1e-2 * sizes.states)
-    matters_at = sizes.objective / (np.abs(guess.costates).max(axis=1) + 1e-300)
-    return np.maximum(local, 1e-2 * np.minimum(sizes.states, matters_at))
 
 
 def _frame(nlp: Nlp, problem: Problem, guess: Iterate) -> Frame:

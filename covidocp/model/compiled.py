@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Sequence
 
@@ -53,24 +54,32 @@ def call(function: ca.Function, arguments: Sequence[ArrayLike]) -> list[Array]:
     return Buffered(function, arguments)()
 
 
-class Pointwise:
+def along(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     """A function of vectors, evaluated along the leading axes of its arguments.
 
     An argument of shape (..., size) varies from point to point, and one of shape (size,) is the same at all.
     Scalars such as time also carry that last axis. Each result has shape (..., nonzeros).
     """
+    arrays = [np.atleast_1d(argument) for argument in arguments]
+    shapes = {array.shape[:-1] for array in arrays if array.ndim > 1}
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    count = math.prod(shape)
+    if count == 0:
+        return [np.empty((*shape, function.nnz_out(i))) for i in range(function.n_out())]
+    for i, array in enumerate(arrays):
+        if array.shape[:-1] != shape:
+            arrays[i] = np.empty((*shape, array.shape[-1]))
+            arrays[i][...] = array
+    results = call(function if count == 1 else function.map(count), arrays)
+    return [result.reshape(*shape, result.size // count) for result in results]
+
+
+class Pointwise:
+    """Expressions compiled for `along`."""
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX], *, dense: bool = True) -> None:
         outputs = [ca.densify(output) if dense else output for output in outputs]
         self.function = ca.Function("pointwise", list(inputs), outputs)
-        self._sizes = [output.nnz() for output in outputs]
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
-        arrays = [np.atleast_1d(argument) for argument in arguments]
-        shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        count = int(np.prod(shape))
-        if count == 0:
-            return [np.empty((*shape, size)) for size in self._sizes]
-        full = [a if a.shape[:-1] == shape else np.broadcast_to(a, (*shape, a.shape[-1])) for a in arrays]
-        results = call(self.function.map(count), full)
-        return [result.reshape(*shape, size) for result, size in zip(results, self._sizes, strict=True)]
+        return along(self.function, *arguments)

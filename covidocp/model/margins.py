@@ -74,7 +74,8 @@ class Margins:
         right, terms = right.max(axis=(0, 1)), terms.max(axis=(0, 1))
         constraints = np.where(right > 1e-9 * terms, right, np.where(terms > 0, terms, 1.0))
         # A state that only a control fills is noise while that control is idle.
-        peaks = np.maximum(peaks, 1e-6 * horizon * reach.max(axis=(0, 1)))
+        reach = horizon * reach.max(axis=(0, 1))
+        peaks = np.where(peaks < 1e-9 * reach, 1e-3 * reach, peaks)
         return Sizes(size or 1.0, constraints, np.where(peaks > 0, peaks, peaks.max() or 1.0))
 
     def at_end(self, problem: Problem, state: Array, integrals: Array, horizon: float) -> tuple[float, Array]:

@@ -1,0 +1,97 @@
+"""Improving a start without ever leaving the equations.
+
+IPOPT may break the equations on its way, and on a coarse mesh it then finds ways to cheat: an outbreak crosses zero and
+"grows" negative, or explodes unseen within one interval. Here each trial control is simulated, and taken only if the
+mesh resolves what it does and the cost falls. The mesh grows where the states begin to need it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from ..model.frozen import Array
+from ..model.margins import Sizes, control_sizes
+from ..model.method import Settings
+from .condensed import Condensed, Point
+from .iterate import Iterate, state_scales
+from .riccati import Chain
+
+MOST_STEPS = 150
+ROUGH, TOO_ROUGH = 0.04, 0.15  # the last Legendre coefficient of a state, against its size
+GROWTH, TOO_MUCH_GROWTH = 2.0, 3.5  # the exponent of an unstable mode across one interval
+
+
+def descend(point: Point, guess: Iterate, sizes: Sizes, gain: float, settings: Settings) -> Iterate | None:
+    """Damped Newton steps in the controls, until one would lower the objective by less than `gain`, relatively."""
+    scale = state_scales(guess.x, guess.costates, sizes)
+    model = _simulate(point, scale)
+    if model is None:
+        return None
+    shift, best = 0.0, None
+    for count in range(MOST_STEPS):
+        costates = model.costates(model.cost_z[..., : point.n], model.terminal[0])
+        best = point.iterate(costates, count)
+        size = max(abs(best.objective), 1e-4 * np.abs(point.costs()[0]).sum(), 1e-300)
+        sizes = dataclasses.replace(sizes, objective=size)
+        scale = state_scales(best.x, costates, sizes)
+        if settings.seconds_left <= 0:
+            break
+        rough = _unresolved(point, model, scale, ROUGH, GROWTH)
+        if rough.any():
+            finer = best.on(best.mesh.split(1 + rough))
+            point = Point(point.node, point.endpoint, point.problem, finer)
+            model = _simulate(point, state_scales(finer.x, finer.costates, sizes))
+            if model is None:
+                break
+            continue
+
+        unit = control_sizes(point.problem, point.u)
+        Z, chain = model.quadratic(point.hessians(costates), 0 * point.x, 0 * point.u, unit)
+        chain = Chain(chain.Q / size, chain.T, chain.P / size)
+        low, high = (((bound - point.u) / unit).reshape(len(Z), -1) for bound in point.problem.bounds)
+        step, slope, predicted = chain.box_minimum(low, high, shift)
+        curvature = 2 * (predicted - slope)
+        if -(slope + curvature / 2) * (1 + shift) < gain:
+            break
+        change, start = (Z @ chain.forward(step[..., None])[:, None])[..., 0], point.z.copy()
+        for length in 0.35 ** np.arange(8):
+            point.z[..., :-3] = start[..., :-3] + length * change
+            trial = _simulate(point, scale)
+            if trial is not None and not _unresolved(point, trial, scale, TOO_ROUGH, TOO_MUCH_GROWTH).any():
+                ratio = (point.costs()[1] - best.objective) / size / (length * slope + length**2 * curvature / 2)
+                if ratio > 0.05:
+                    break
+        else:
+            break
+        model = trial
+        shift = shift / 5 if length == 1 else max(3 * shift, 0.1)
+    return best
+
+
+def _simulate(point: Point, scale: Array) -> Condensed | None:
+    """Solve for the states under the point's controls, in place. Returns the equations linearised there."""
+    previous = np.inf
+    for attempt in range(8):
+        model = Condensed(point)
+        step = model.correction(point.defects())
+        point.x += step
+        size = np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max()
+        if size < 1e-3:
+            point.x += model.correction(point.defects())
+            return model
+        if not size < (previous if attempt > 2 else np.inf):
+            break
+        previous = size
+    return None
+
+
+def _unresolved(point: Point, model: Condensed, scale: Array, rough: float, growth: float) -> NDArray[np.bool_]:
+    x, n = point.polynomials, point.n
+    last = np.linalg.inv(legendre.legvander(2 * point.mesh.state_nodes - 1, point.mesh.degree))[-1]
+    # A state too small to show roughness can still hide an unstable mode, which Radau's method would damp.
+    unstable = np.linalg.slogdet(growth * np.eye(n) - model.rates_z[..., :n])[0] < 0
+    return (np.abs(last @ x) > rough * np.maximum(scale, np.abs(x).max(axis=1))).any(axis=1) | unstable.any(axis=1)

@@ -1,0 +1,79 @@
+"""The small functions of which an NLP is made, with their derivatives."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.compiled import along
+from ..model.frozen import Array
+
+
+class Element(Protocol):
+    """Copies of one function y = F(z, p). Arguments and results stack the copies; the derivatives are block-diagonal."""
+
+    inputs: int
+    outputs: int
+
+    def value(self, z: ca.MX, p: Array) -> ca.MX: ...
+
+    def jacobian(self, z: ca.MX, p: Array) -> ca.MX: ...
+
+    def hessian(self, z: ca.MX, p: Array, weights: ca.MX) -> ca.MX: ...
+
+
+class SymbolicElement:
+    """An element given as an expression, differentiated with respect to its first `varying` inputs."""
+
+    def __init__(self, z: ca.SX, p: ca.SX, y: ca.SX, varying: int) -> None:
+        self.inputs, self.outputs = z.numel(), y.numel()
+        self._varying = varying
+        weights, rest = ca.SX.sym("weights", self.outputs), self.inputs - varying
+        jacobian = ca.horzcat(ca.jacobian(y, z[:varying]), ca.SX(self.outputs, rest))
+        hessian = ca.diagcat(ca.hessian(ca.dot(weights, y), z[:varying])[0], ca.SX(rest, rest))
+        self._value = ca.Function("value", [z, p], [ca.densify(y)])
+        self._jacobian = ca.Function("jacobian_blocks", [z, p], [jacobian])
+        self._hessian = ca.Function("hessian_blocks", [z, p, weights], [hessian])
+        self._jacobian_places, self._hessian_places = (
+            np.array(d.sparsity().get_triplet(), dtype=int) for d in (jacobian, hessian)
+        )
+
+    def value(self, z: ca.MX, p: Array) -> ca.MX:
+        return ca.vec(self._mapped(self._value, z, p))
+
+    def jacobian(self, z: ca.MX, p: Array) -> ca.MX:
+        return block_diagonal(self._mapped(self._jacobian, z, p), self._jacobian.sparsity_out(0))
+
+    def hessian(self, z: ca.MX, p: Array, weights: ca.MX) -> ca.MX:
+        blocks = self._mapped(self._hessian, z, p, ca.reshape(weights, self.outputs, -1))
+        return block_diagonal(blocks, self._hessian.sparsity_out(0))
+
+    # The same on arrays, along their leading axes, as dense matrices in the varying inputs.
+
+    def values(self, z: Array, p: Array) -> Array:
+        return along(self._value, z, p)[0]
+
+    def jacobians(self, z: Array, p: Array) -> Array:
+        return _dense(along(self._jacobian, z, p)[0], self._jacobian_places, self.outputs, self._varying)
+
+    def hessians(self, z: Array, p: Array, weights: Array) -> Array:
+        return _dense(along(self._hessian, z, p, weights)[0], self._hessian_places, self._varying, self._varying)
+
+    def _mapped(self, function: ca.Function, z: ca.MX, p: Array, *more: ca.MX) -> ca.MX:
+        count = z.numel() // self.inputs
+        parameters = ca.repmat(ca.DM(p), 1, count)
+        return function.map(count)(ca.reshape(z, self.inputs, count), parameters, *more)
+
+
+def block_diagonal(blocks: ca.MX, block: ca.Sparsity) -> ca.MX:
+    """Blocks that stand side by side, moved onto the diagonal. Their nonzeros keep their order."""
+    return ca.sparsity_cast(blocks, ca.kron(ca.Sparsity.diag(blocks.size2() // block.size2()), block))
+
+
+def _dense(nonzeros: Array, places: NDArray[np.intp], height: int, width: int) -> Array:
+    matrices = np.zeros((*nonzeros.shape[:-1], height, width))
+    matrices[..., places[0], places[1]] = nonzeros
+    return matrices

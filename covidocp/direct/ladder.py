@@ -1,0 +1,69 @@
+"""Reaching the optimum on one mesh: the quick way first, and a safer one when that fails."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+
+from ..model.margins import Sizes
+from ..model.method import Settings
+from ..model.problem import Problem
+from .condensed import Point
+from .descent import descend
+from .ipopt import Effort, Stalled
+from .iterate import Iterate, state_scales
+from .mesh import DEGREE
+from .newton import newton
+from .transcription import Transcription
+
+
+def solve_mesh(
+    nlp: Transcription, problem: Problem, guess: Iterate, sizes: Sizes, effort: Effort, settings: Settings
+) -> Iterate:
+    """Raises Stalled where nothing works."""
+    if problem.constraints or problem.horizon.free or guess.mesh.shapes.any():
+        return nlp.solve(problem, guess, sizes, effort, settings)
+
+    def point(start: Iterate) -> Point:
+        return Point(nlp.node(False), nlp.endpoint, problem, start)
+
+    def descended(start: Iterate, gain: float) -> Iterate | None:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return descend(point(start), start, sizes, gain, settings)
+        return None
+
+    def nearby(start: Iterate, iterations: int) -> Iterate | None:
+        """The optimum, if it is as close to `start` as it should be."""
+        assert start.costates is not None
+        scaled = Sizes(
+            max(abs(start.objective), 1e-4 * sizes.objective) if cold else sizes.objective,
+            sizes.constraints,
+            np.maximum(np.abs(start.x).max(axis=(0, 1)), 1e-3 * sizes.states),
+        )
+        with contextlib.suppress(np.linalg.LinAlgError, Stalled):
+            # Options for IPOPT are a wish that IPOPT does the work.
+            if nlp.condenses and start.mesh.degree == DEGREE and not settings.options:
+                scale, accuracy = state_scales(start.x, start.costates, scaled), min(math.sqrt(settings.tol), 1e-3)
+                return newton(point(start), start.costates, scale, accuracy, settings)
+            found = nlp.solve(problem, start, scaled, Effort(min(effort.start, 1e-5), effort.end, iterations), settings)
+            return (
+                found
+                if start.mesh.degree == DEGREE or abs(found.objective - start.objective) < scaled.objective / 20
+                else None
+            )
+        return None
+
+    cold = guess.costates is None
+    start = descended(guess, 1e-3) if cold else guess
+    if start is not None:
+        if found := nearby(start, 25):
+            return found
+        if better := descended(start, 1e-7 if cold else 1e-9):
+            if cold:
+                return better  # good enough to choose the next mesh by
+            if found := nearby(better, 60):
+                return found
+            guess = better
+    return nlp.solve(problem, guess, sizes, effort, settings)
