@@ -22,8 +22,8 @@ MOST_VALUES = 10_000_000  # nodes times the square of the equations: the size of
 def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, int, str]:
     """The objective, the iterations, and what went wrong, if SciPy says that anything did.
 
-    It gets the sweep's own start, and states and costates scaled by their peaks there. `tol` is SciPy's: a bound on
-    the residuals, not on the objective's error.
+    It gets the sweep's own start, and states and costates scaled by their peaks there. SciPy bounds the largest
+    residual, which lies at a kink and hardly touches the objective, so it is asked for the root of `tol`.
     """
     from scipy.integrate import solve_bvp
 
@@ -62,7 +62,7 @@ def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, i
                 ends,
                 mesh,
                 (curves(mesh) / scale).T,
-                tol=tol,
+                tol=tol**0.5,
                 max_nodes=min(MOST_VALUES // (2 * n) ** 2, 50_000),
             )
             widths = np.diff(result.x)[:, None]
