@@ -29,7 +29,7 @@ class Tableau:
         slopes: list[ca.SX] = []
 
         def blend(weights: Sequence[float]) -> ca.SX:
-            return h * (ca.horzcat(*slopes[: len(weights)]) @ ca.DM(weights)) if weights else 0
+            return h * (ca.horzcat(*slopes[: len(weights)]) @ ca.DM(weights)) if weights else ca.SX.zeros(y.shape)
 
         for row, stage in zip(self.a, self.stages, strict=True):
             slopes.append(rates(y + blend(row), inputs[stage]))
