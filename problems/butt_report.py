@@ -96,6 +96,9 @@ def _threshold(study: Study) -> Iterator[Part]:
 
     yield indices("Table 2", TABLE_2, {"Table 1": model})
     yield claim("Table 2", "The sensitivity indices", numbers(TABLE_2, model.sensitivity), model)
+    count = sum(np.sign(float(text)) == np.sign(model.sensitivity[name]) for name, text in TABLE_2.items())
+    comparison = Comparison(f"{len(TABLE_2)} signs", f"the same for {count} of them", count == len(TABLE_2))
+    yield claim("Table 2", "Which way each parameter moves R0", comparison, model)
     top = max(TABLE_2, key=lambda name: abs(model.sensitivity[name]))
     comparison = Comparison("alpha3", f"{top}, with {model.sensitivity[top]:.6g}", top == "alpha3")
     yield claim("Section 8", "The parameter to which R0 is most sensitive", comparison, model)

@@ -176,7 +176,9 @@ def with_data(study: Study, data: Any) -> Iterator[Part]:
     for label, fit in fits.items():
         values = [fit.problem.quantities[name].value for name in free]
         columns[label] = [*values, fit.sum_of_squares, *fit.r_squared.values()]
-    warnings = " ".join(dict.fromkeys(warning for fit in fits.values() for warning in fit.warnings))
+    # A warning's first sentence is the finding. The advice after it is for the options of fit.
+    findings = (warning.partition(". ")[0].removesuffix(".") + "." for fit in fits.values() for warning in fit.warnings)
+    warnings = " ".join(dict.fromkeys(findings))
     caption = f"Local least squares, with each residual divided by its series' maximum. {warnings}".strip()
     yield Table("Section 9, the fit", caption, columns, [run])
 

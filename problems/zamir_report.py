@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
 
-from covidocp.output.report_claims import ascending, between, claim, formula, number, numbers
+from covidocp.output.report_claims import Comparison, ascending, between, claim, formula, number, numbers
 from covidocp.output.report_parts import Figure, Paper, Part
 from covidocp.output.report_study import Study
 from covidocp.output.report_views import each_control, indices, states
@@ -61,6 +61,11 @@ def _threshold(study: Study) -> Iterator[Part]:
     for table, model in models.items():
         statement = f"The sensitivity indices, at the values of {table}"
         yield claim("Table 2", statement, numbers(TABLE_2, model.sensitivity), model)
+    for name, printed, sign in [("beta1", "rises", 1), ("kI", "falls", -1), ("mu", "falls", -1)]:
+        found = [model.sensitivity[name] for model in models.values()]
+        computed = f"index {found[0]:.3g} at Table 1, {found[1]:.3g} at Table 2"
+        comparison = Comparison(printed, computed, all(sign * index > 0 for index in found))
+        yield claim("Section 3.4", f"R0 as {name} grows", comparison, first, second)
     halved = study.rates("zamir:table2", beta1=second.values.beta1 / 2)
     comparison = number("42", 100 * (1 - halved.r0 / second.r0))
     remark = f"At the values of Table 1 it is {50 * first.sensitivity['beta1']:.3g}."  # R0 is linear in beta1

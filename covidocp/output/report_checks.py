@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..catalog import load
 from ..checks.crosscheck import QUANTITIES, difference_curves, verify
-from ..checks.derivation import check_derivation
+from ..checks.derivation import DerivationCheck, check_derivation
 from ..checks.derivation_cost import NOISE, Cost
 from .report_claims import Claim
 from .report_parts import Figure, Line, Part, Table
@@ -25,7 +26,7 @@ def printed_system(study: Study, name: str, path: Path) -> Iterator[Part]:
         given = [key for key in check.checked if key in names]
         wrong = [key for key in given if key in check.wrong]
         found = f"we derive the same for {len(given) - len(wrong)} of them"
-        remark = f"Not for {', '.join(wrong)}: see the printed optimality system." if wrong else ""
+        remark = _remark(check, wrong) if wrong else ""
         # Algebra holds whatever the values are, so this rests on none that we assumed.
         yield Claim(
             "Optimality system", f"{statement} of {name}", f"{len(given)} equations", found, not wrong, remark=remark
@@ -61,13 +62,21 @@ def printed_system(study: Study, name: str, path: Path) -> Iterator[Part]:
     )
 
 
+def _remark(check: DerivationCheck, wrong: list[str]) -> str:
+    alike = max(Counter(check.differences[name] for name in wrong).values())
+    sentences = [f"Not for {', '.join(wrong)}.", f"{alike} of these differ by one and the same term." * (alike > 1)]
+    if check.cost:
+        sentences.append(f"At the values that we use, the printed system costs {_percent(check.cost)}% more.")
+    return " ".join(filter(None, sentences))
+
+
 def _percent(cost: Cost) -> str:
     return f"{100 * cost.excess:.3g}" if abs(cost.excess) >= NOISE else "0"
 
 
 def cross_check(study: Study, name: str) -> Iterator[Part]:
     """The optimum by each method from cold, and how far they are apart."""
-    check, on = verify(name).problems[name], [study.optimum(name)]
+    check, on = verify({name: name}).problems[name], [study.optimum(name)]
     solutions = check.solutions.values()
     columns: dict[str, list[object]] = {
         "method": list(check.solutions),
