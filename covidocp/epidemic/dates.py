@@ -56,18 +56,34 @@ def readings(cell: Cell) -> dict[str, datetime]:
 def date_order(name: str, cells: Sequence[Cell]) -> str:
     """The one order under which the most cells of a column are dates."""
     columns = {order: [readings(cell).get(order) for cell in cells] for order in ORDERS}
-    most = max(sum(map(bool, dates)) for dates in columns.values())
-    columns = {order: dates for order, dates in columns.items() if sum(map(bool, dates)) == most}
-    # A year of two digits comes last by custom, unless that would put the rows further apart.
-    gaps = {order: _typical_gap(dates) for order, dates in columns.items()}
-    if len(columns) > 1 and "ymd" in gaps and gaps["ymd"] >= min(gap for o, gap in gaps.items() if o != "ymd"):
-        del columns["ymd"]
+    counts = {order: sum(map(bool, dates)) for order, dates in columns.items()}
+    # A year of two digits comes last by custom, unless that fails for most rows or puts them further apart.
+    usual = max(ORDERS[:2], key=counts.__getitem__)
+    if 2 * counts[usual] > counts["ymd"] and _typical_gap(columns[usual]) <= _typical_gap(columns["ymd"]):
+        del counts["ymd"]
+    columns = {order: columns[order] for order in counts if counts[order] == max(counts.values())}
     for i, cell in enumerate(cells):
         options = {date: order for order, dates in columns.items() if (date := dates[i])}
         if len(options) > 1:
             ways = " or ".join(f"{date.day} {date:%B %Y} (--date-order {order})" for date, order in options.items())
             raise InputError(f"Day first or month first? '{cell}' in {name} may be {ways}. Say which.")
     return next(iter(columns))
+
+
+def refuse_swapped(name: str, dates: Sequence[datetime | None]) -> None:
+    """A spreadsheet of another country swaps day and month wherever it can, and leaves the other dates alone."""
+
+    def in_order(known: list[datetime]) -> bool:
+        return known in (sorted(known), sorted(known, reverse=True))
+
+    known = [date for date in dates if date]
+    swapped = [date.replace(month=date.day, day=date.month) if date.day <= 12 else date for date in known]
+    if len(known) > 6 and not in_order(known) and in_order(swapped):
+        read, meant = next(pair for pair in zip(known, swapped, strict=True) if pair[0] != pair[1])
+        raise InputError(
+            f"Day and month seem swapped in part of {name}: {read:%Y-%m-%d} stands where {meant:%Y-%m-%d} belongs. "
+            "Import the dates again as text, or give --date-order to take them as they are."
+        )
 
 
 def _typical_gap(dates: Sequence[datetime | None]) -> float:

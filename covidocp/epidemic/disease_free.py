@@ -98,21 +98,28 @@ class DiseaseFree:
     def _settle(self, start: Array, p: Array, m: Mask) -> Array:
         # Most models are linear without their infected, and then one Newton step is exact.
         x = self._newton(start, p, m, 2)
-        if x is None:
+        if x is None or not self._attracts(x, start, p, m):
             x = self._newton(self._relax(start, p, m), p, m, 60)
-        if x is not None and not np.array_equal(x, start):
-            rates = np.linalg.eigvals(self.field(x, p)[1][np.ix_(m, m)])
-            if rates.real.max() > 1e-10 * np.abs(rates).max() or ((x < 0) & (start >= 0)).any():
-                x = None
-        if x is None:
-            restless = self.field.named(m & ~at_rest(start, *self.field(start, p))) or self.field.named(m)
-            example = ", ".join(f"{name} = {start[self.field.names.index(name)]:g}" for name in restless[:6])
-            raise InputError(
-                f"With nobody infected, {', '.join(restless[:6])} never comes to a rest that is not negative, so there "
-                "is no disease-free equilibrium. Check the equations, or give the state at which R0 is wanted under "
-                f"[epidemic], such as disease_free = {{ {example} }}."
-            )
+            if x is None or not self._attracts(x, start, p, m):
+                restless = np.flatnonzero(m & ~at_rest(start, *self.field(start, p), 1e-13))[:6]
+                names = ", ".join(self.field.names[i] for i in restless)
+                example = ", ".join(f"{self.field.names[i]} = {start[i]:g}" for i in restless)
+                raise InputError(
+                    f"With nobody infected, {names} never comes to a rest that is not negative, so there is no "
+                    "disease-free equilibrium. Check the equations, or give the state at which R0 is wanted under "
+                    f"[epidemic], such as disease_free = {{ {example} }}."
+                )
         return x
+
+    def _attracts(self, x: Array, start: Array, p: Array, m: Mask) -> bool:
+        """Whether a population can end at x: Newton's method also finds rests that repel or are negative."""
+        if np.array_equal(x, start):
+            return True
+        block = self.field(x, p)[1][np.ix_(m, m)]
+        if not np.isfinite(block).all() or ((x < 0) & (start >= 0)).any():
+            return False
+        rates = np.linalg.eigvals(block)
+        return bool(rates.real.max() <= 1e-10 * np.abs(rates).max())
 
     def _newton(self, start: Array, p: Array, m: Mask, steps: int) -> Array | None:
         """Newton's method, kept to the totals that the flow conserves."""
@@ -154,9 +161,9 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 def _susceptible(field: Field) -> Mask:
     """The uninfected states that give rise to new infections when they are the only uninfected ones."""
-    s, point = field.problem.symbols, field.scattered(1)[0]
+    point = field.scattered(1)[0]
     alone = np.vstack([np.eye(len(point), dtype=bool) | field.infected, field.infected])
-    new = np.nansum(Pointwise([s.x, s.p], [field.new])(point * alone, field.problem.p)[0], axis=1)
+    new = np.nansum(field.new_infections(point * alone, field.problem.p)[0], axis=1)
     return (new[:-1] > new[-1]) & ~field.infected
 
 

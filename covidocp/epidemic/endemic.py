@@ -31,7 +31,7 @@ def endemic_states(field: Field, disease_free: Array) -> list[Array]:
         for state in rounded[done & infected]:
             if not any(np.allclose(state[core], other[core], rtol=1e-5, atol=0) for other in found):
                 found.append(state)
-        x = x[~done & x[:, field.infected].any(axis=1) & np.isfinite(x).all(axis=1)]
+        x = x[~done & infected & np.isfinite(x).all(axis=1)]
         if not len(x):
             break
         x[:, core] *= np.clip(1 + _newton_step(field, x, laws, list(redundant)), 0.1, 10)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.frozen import Array, Named
 from .endemic import endemic_states
-from .field import Field, at_rest, left_null
+from .field import at_rest, left_null
 from .reproduction import Reproduction
 
 
@@ -38,10 +38,10 @@ def equilibria(reproduction: Reproduction) -> tuple[Equilibrium, ...]:
     if x is not None:
         uninfected = field.core & ~field.infected
         neutral = len(left_null(field(x, problem.p)[1][np.ix_(uninfected, uninfected)]))
-        found.append(_described(field, "disease-free", x, neutral))
+        found.append(_described(reproduction, "disease-free", x, neutral))
     neutral, families = len(field.conserved(field.core)), set()
     for x in endemic_states(field, reproduction.state):
-        equilibrium = _described(field, "endemic", x, neutral)
+        equilibrium = _described(reproduction, "endemic", x, neutral)
         if equilibrium.stable is None:
             # Either one of a continuum, which one member stands for, or the disease-free state itself at R0 = 1.
             family = (x > 0).tobytes()
@@ -52,7 +52,10 @@ def equilibria(reproduction: Reproduction) -> tuple[Equilibrium, ...]:
     return tuple(found)
 
 
-def _described(field: Field, kind: Literal["disease-free", "endemic"], x: Array, neutral: int) -> Equilibrium:
+def _described(
+    reproduction: Reproduction, kind: Literal["disease-free", "endemic"], x: Array, neutral: int
+) -> Equilibrium:
+    field = reproduction.field
     f, jacobian = field(x, field.problem.p)
     valued = field.core | (at_rest(x, f, jacobian) & (kind == "disease-free"))
     block = jacobian[np.ix_(field.core, field.core)]
@@ -60,7 +63,8 @@ def _described(field: Field, kind: Literal["disease-free", "endemic"], x: Array,
     if np.isfinite(block).all():
         values = sorted(map(complex, np.linalg.eigvals(block)), key=abs)[neutral:]
         values.sort(key=lambda value: (-value.real, -value.imag))
-        if values and abs(values[0].real) > 1e-12 * np.abs(np.diag(block)).max(initial=max(map(abs, values))):
+        # Rounding is relative to the rates themselves, which may cancel in the Jacobian.
+        if values and abs(values[0].real) > 1e-11 * max(*np.diag(reproduction.V), *map(abs, values)):
             stable = values[0].real < 0
     return Equilibrium(
         kind,

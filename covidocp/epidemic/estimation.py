@@ -82,21 +82,6 @@ def restarted(residuals: Residuals, first: Minimum, start: Array, lower: Array, 
     return best
 
 
-def uncertainty(minimum: Minimum) -> tuple[Array, Array]:
-    """Standard errors and correlations from s^2 (J'J)^-1. An error is infinite where the data do not fix the value."""
-    count, unknowns = minimum.jacobian.shape
-    norms = np.linalg.norm(minimum.jacobian, axis=0)
-    norms = np.where(norms > 0, norms, 1.0)
-    _, singular, directions = np.linalg.svd(minimum.jacobian / norms, full_matrices=False)
-    blind = singular < 1e-7  # beyond what the integration resolves
-    unfixed = np.linalg.norm(directions[blind], axis=0) > 1e-4
-    root = directions / np.where(blind, 1e-12, singular)[:, None]
-    spread = np.linalg.norm(root, axis=0)
-    variance = minimum.sum_of_squares / (count - unknowns) if count > unknowns else np.nan
-    errors = np.sqrt(variance) * np.linalg.norm(root[~blind], axis=0) / norms
-    return np.where(unfixed, np.inf, errors), root.T @ root / np.outer(spread, spread)
-
-
 def _natural_size(jacobian: Array) -> Array:
     """For a value that starts at zero: the change in it that moves some residual by 1."""
     largest = np.abs(jacobian).max(axis=0)

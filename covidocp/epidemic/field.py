@@ -40,6 +40,7 @@ class Field:
         self.core: Mask = np.ones(len(self.names), dtype=bool)
         for _ in self.names:
             self.core = self.reads[self.core].any(axis=0) | self.infected
+        self.new_infections = Pointwise([s.x, s.p], [self.new])
         self._linearised = Pointwise([s.x, s.p], [self.f, jacobian.T])
 
     def __call__(self, x: Array, p: Array) -> tuple[Array, Array]:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
-import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -18,16 +16,13 @@ from ..model.compiled import LOCK
 from ..model.errors import InputError
 from ..model.frozen import Array, Named, readonly
 from ..model.problem import Problem, Scenario, inferred
-from .estimation import Minimum, minimise, restarted, uncertainty
+from . import diagnostics
+from .estimation import Minimum, minimise, restarted
 from .observations import Data, Layout, Limit, Observations, read_observations, spelt
 from .predictions import Predictions
 from .unknowns import Bounds, Unknowns
 
 POOR = 0.9  # an R² below which other starts are tried, since a wave at the wrong time is a local minimum
-ASSUMPTIONS = (
-    "The standard errors assume that the model is right and nearly linear in the estimates, and that the scaled "
-    "residuals are independent with one variance."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +109,7 @@ def fit(
     layout = Layout(time, names, date_order, decimal, repeated, encoding, sheet)
     seen = read_observations(data, list(pairs.values()), layout, start, end, problem.time_unit)
     known = ~np.isnan(seen.values)
-    divisors = _divisors(seen.values, scale)[known]
+    divisors = _divisors(seen.values, scale)
     with LOCK, np.errstate(all="ignore"):
         unknowns = Unknowns(problem, free, bounds or {})
         if known.sum() < len(unknowns.names) or seen.times[-1] == 0:
@@ -126,7 +121,7 @@ def fit(
 
         def residuals(values: Array) -> tuple[Array, Array]:
             model, slopes = predict(values)
-            return (model - seen.values)[known] / divisors, slopes[known] / divisors[:, None]
+            return ((model - seen.values) / divisors)[known], (slopes / divisors[..., None])[known]
 
         box = unknowns.start, unknowns.lower, unknowns.upper
         minimum = minimise(residuals, *box)
@@ -136,10 +131,10 @@ def fit(
                 "equation or observed expression has no finite value or slope. Start elsewhere with --set."
             )
         model = predict(minimum.values)[0]
-        if not minimum.converged or (_r_squared(seen.values, model) < POOR).any():
+        if not minimum.converged or (diagnostics.r_squared(seen.values, model) < POOR).any():
             minimum = restarted(residuals, minimum, *box)
             model = predict(minimum.values)[0]
-        return _result(problem, pairs, unknowns, seen, minimum, model)
+        return _result(problem, pairs, unknowns, seen, minimum, model, divisors)
 
 
 def _pairs(observe: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
@@ -164,25 +159,26 @@ def _divisors(data: Array, scale: str) -> Array:
     return np.ones_like(data) * choices[scale]
 
 
-def _r_squared(data: Array, model: Array) -> Array:
-    total = np.nansum((data - np.nanmean(data, axis=0)) ** 2, axis=0)
-    return 1 - np.nansum((model - data) ** 2, axis=0) / np.where(total > 0, total, np.nan)
-
-
 def _result(
-    problem: Problem, pairs: dict[str, str], unknowns: Unknowns, seen: Observations, minimum: Minimum, model: Array
+    problem: Problem,
+    pairs: dict[str, str],
+    unknowns: Unknowns,
+    seen: Observations,
+    minimum: Minimum,
+    model: Array,
+    divisors: Array,
 ) -> Fit:
     def named(values: Array) -> Named[float]:
         return Named(zip(unknowns.names, values.tolist(), strict=True))
 
-    errors, correlations = uncertainty(minimum)
+    errors, correlations = diagnostics.uncertainty(minimum)
     held = (minimum.values == unknowns.lower) | (minimum.values == unknowns.upper)
     source = inferred(f"least squares on {', '.join(pairs.values())}, with time 0 at {spelt(seen.origin)}")
     # As a scenario, so that the values carry their source; the problem keeps its own name and scenarios.
     fitted = dataclasses.replace(problem, scenarios={"": Scenario(named(minimum.values), source=source)}).scenario("")
     fitted = dataclasses.replace(fitted, name=problem.name, scenarios=problem.scenarios)
-    r_squared = Named(zip(pairs, _r_squared(seen.values, model).tolist(), strict=True))
-    warnings = [*seen.warnings, *_doubts(unknowns.names, minimum, held, errors, correlations)]
+    r_squared = Named(zip(pairs, diagnostics.r_squared(seen.values, model).tolist(), strict=True))
+    warnings = [*seen.warnings, *diagnostics.doubts(unknowns.names, minimum, held, errors, correlations)]
     warnings += [
         f"{name} becomes {quantity.value:g} with these estimates. Keep it from being negative with --bounds."
         for name, quantity in fitted.quantities.items()
@@ -200,7 +196,7 @@ def _result(
         estimates=named(minimum.values),
         standard_errors=named(np.where(held, np.nan, errors)),
         correlations=Named(zip(unknowns.names, map(named, correlations), strict=True)),
-        assumptions=ASSUMPTIONS + _dependence(seen.values, model),
+        assumptions=diagnostics.assumptions(seen.values, model, divisors),
         sum_of_squares=minimum.sum_of_squares,
         r_squared=r_squared,
         points=len(seen.times),
@@ -210,36 +206,3 @@ def _result(
         _data=seen,
         _model=readonly(model),
     )
-
-
-def _doubts(names: Sequence[str], minimum: Minimum, held: Array, errors: Array, correlations: Array) -> Iterator[str]:
-    if not minimum.converged:
-        yield "The search did not converge. Free fewer values, bound them with --bounds, or start elsewhere with --set."
-    for name, value in zip(itertools.compress(names, held), minimum.values[held], strict=True):
-        yield f"{name} ends on its bound of {value:g}, so it has no standard error. Fix it, or widen --bounds."
-    vague = errors > 0.25 * np.abs(minimum.values)
-    explained = set()
-    for i, j in itertools.combinations(range(len(names)), 2):
-        if abs(correlations[i, j]) > 0.98 and (vague[i] or vague[j]):
-            explained |= {i, j}
-            yield (
-                f"The data cannot tell {names[i]} and {names[j]} apart (correlation {correlations[i, j]:.4f}). "
-                "Fix one of them, or observe more."
-            )
-    for i, name in enumerate(names):
-        if not minimum.jacobian[:, i].any():
-            yield f"{name} has no effect on what is observed, so the data say nothing about it."
-        elif i not in explained and (math.isinf(errors[i]) or (errors[i] > abs(minimum.values[i]) and not held[i])):
-            yield f"The data do not determine {name}: its standard error exceeds its value. Fix it, or observe more."
-
-
-def _dependence(data: Array, model: Array) -> str:
-    """A sentence if neighbouring residuals are alike, as they usually are for cumulative counts."""
-    lags = []
-    for series, residual in zip(data.T, (model - data).T, strict=True):
-        r = residual[~np.isnan(residual)]
-        if len(r) >= 10 and np.abs(r).max() > 1e-6 * np.nanmax(np.abs(series)):
-            lags.append(r[1:] @ r[:-1] / (r @ r))
-    if max(lags, default=0) < 0.5:
-        return ""
-    return f" Here neighbouring residuals are correlated ({max(lags):.2f}), so the true errors are larger."

@@ -39,21 +39,16 @@ def is_number(cell: Cell) -> bool:
 def decimal_mark(name: str, column: Sequence[Cell], others: Iterable[Cell], delimiter: str) -> tuple[str, str]:
     """The decimal mark of a column, and a warning if that rests only on custom. Refuses what could be either."""
     doubtful = [cell for cell in column if _readings(cell) == 2]
-    proven = _proven(column)
-    if not doubtful or len(proven) == 1:
+    if not doubtful or _proven(column):
         return max(MARKS, key=lambda mark: sum(number(cell, mark) is not None for cell in column)), ""
+    for marks in (_smooth(column), _proven(others)):
+        if len(marks) == 1:
+            return marks.pop(), ""
     example = str(doubtful[0])
-    if not proven:
-        for marks in (_smooth(column), _proven(others)):
-            if len(marks) == 1:
-                return marks.pop(), ""
-        if "," not in example and delimiter != ";":
-            return ".", ""
-        if delimiter == ",":
-            return (
-                ".",
-                f"'{example}' in '{name}' is read as {number(example, '.'):g}. If it is not, give --decimal ','.",
-            )
+    if "," not in example and delimiter != ";":
+        return ".", ""
+    if delimiter == ",":
+        return ".", f"'{example}' in '{name}' is read as {number(example, '.'):g}. If it is not, give --decimal ','."
     raise InputError(
         f"'{example}' in the column '{name}' may be {number(example, '.'):g} or {number(example, ','):g}. "
         "Say which mark is the decimal one, with --decimal '.' or --decimal ','."

@@ -122,6 +122,7 @@ class _Reader:
     def _moments(self, timeline: Timeline, used: Sequence[int]) -> dict[int, Moment]:
         """The time of each row that has one. Notes, units and totals are passed over; a bad date is not."""
         moments = {}
+        last = max((i for i, moment in enumerate(timeline.moments) if moment is not None), default=-1)
         for i, (row, moment) in enumerate(zip(self.table.rows, timeline.moments, strict=True)):
             cell = row[timeline.column]
             if isinstance(cell, str) and "\n" in cell:
@@ -129,7 +130,8 @@ class _Reader:
             if moment is not None:
                 moments[i] = moment
             elif any(is_number(row[column]) for column in used):
-                if cell is not None and not SUMMARY.search(str(cell)):
+                footer = i > last and not re.search(r"\d", str(cell))
+                if cell is not None and not footer and not SUMMARY.search(str(cell)):
                     raise InputError(
                         f"'{cell}' on {row.place} is not a time like the others in '{timeline.name}'. Mend it, or "
                         "give --date-order or --time."
@@ -138,8 +140,7 @@ class _Reader:
         if not moments:
             raise InputError(f"The column '{timeline.name}' holds no times. Name another with --time.")
         dates = [moment for moment in moments.values() if isinstance(moment, datetime)]
-        if dates and len({moment.date() for moment in dates}) > 0.75 * len(set(dates)):
-            # About one report a day stands for that day, whatever its hour.
+        if dates and _daily_reports(dates):
             return {i: datetime(*moment.timetuple()[:3]) for i, moment in zip(moments, dates, strict=True)}
         return moments
 
@@ -177,6 +178,13 @@ class _Reader:
         groups = frame.groupby(level=0)
         # A sum that lacks one of its parts is not known.
         return groups.sum().mask(frame.isna().groupby(level=0).any()) if how == "sum" else groups.agg(how)
+
+
+def _daily_reports(dates: Sequence[datetime]) -> bool:
+    """About one row a day, at about the same hour, stands for that day and not for that moment."""
+    hours = np.array([moment.hour for moment in dates])
+    regular = np.mean(np.abs(hours - np.median(hours)) <= 3) > 0.75
+    return bool(regular) and len({moment.date() for moment in dates}) > 0.75 * len(set(dates))
 
 
 def _window(moments: dict[int, Moment], start: Moment | None, end: Moment | None) -> tuple[Moment, dict[int, Moment]]:

@@ -99,7 +99,12 @@ class Reproduction:
         flows = np.where((x == 0)[:, None], effect, 0.0)
         flows[field.order] = np.minimum(F, -V * (1 - np.eye(count)))
         slack = 1e-12 * (np.abs(F) + np.abs(V)).max(axis=0)
-        return F, V, {(field.epidemic.infected[j], field.names[i]) for i, j in np.argwhere(flows < -slack)}
+        negative = {(field.epidemic.infected[j], field.names[i]) for i, j in np.argwhere(flows < -slack)}
+        # In F, one class of susceptibles can hide another's negative share, as with an efficacy above 1.
+        classes = np.flatnonzero(self.disease_free.susceptible)
+        alone = np.where(np.eye(len(x), dtype=bool)[classes] | ~self.disease_free.susceptible, x, 0.0)
+        (new,) = field.new_infections(alone + 1e-12 * x.sum() * field.infected, p)
+        return F, V, negative | {(field.names[classes[k]], field.epidemic.infected[i]) for k, i in np.argwhere(new < 0)}
 
     def _refuse_unlisted_states(self) -> None:
         """An infectious state left out of the list would silently lower R0."""

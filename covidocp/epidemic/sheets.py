@@ -46,6 +46,7 @@ class Sheet:
     name: str
     rows: list[Row]
     delimiter: str = ""
+    headed: bool = False  # the first row is known to be a header, even if it holds only numbers
 
 
 def read_sheets(path: str | os.PathLike[str], encoding: str | None, sheet: str | None) -> list[Sheet]:
@@ -69,15 +70,16 @@ def read_sheets(path: str | os.PathLike[str], encoding: str | None, sheet: str |
 
 
 def from_frame(frame: pd.DataFrame) -> Sheet:
-    """A DataFrame under its header. Its index counts as a column if it has a name or holds dates."""
+    """A DataFrame under its header. Its index counts as a column unless it only numbers the rows."""
     import pandas as pd
 
     named = any(name is not None and name not in frame.columns for name in frame.index.names)
-    if named or not (pd.api.types.is_numeric_dtype(frame.index) or any(frame.index.names)):
+    if named or not (pd.api.types.is_integer_dtype(frame.index) or any(frame.index.names)):
         frame = frame.reset_index(allow_duplicates=True)
     records = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
     rows = [Row(f"row {i}", [_cell(value) for value in record]) for i, record in enumerate(records, 1)]
-    return Sheet("", [Row("the header", [str(name) for name in frame.columns]), *(row for row in rows if row.filled)])
+    header = Row("the header", [str(name) for name in frame.columns])
+    return Sheet("", [header, *(row for row in rows if row.filled)], headed=True)
 
 
 def _workbook(data: bytes, wanted: str | None) -> list[Sheet]:

@@ -6,9 +6,9 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
 
 from ..model.errors import InputError, unknown
+from .dates import readings
 from .numerals import is_number
 from .sheets import Cell, Row, Sheet
 
@@ -61,8 +61,10 @@ def find_table(sheets: Sequence[Sheet], wanted: Sequence[str], columns: Sequence
     if not tables:
         raise max(refusals, key=lambda refusal: refusal[0])[1]
     (table,) = tables.values()
-    for row in table.rows:
-        if any(cell is not None for cell in row.cells[len(table.names) :]) and _is_data(row):
+    for row in filter(_is_data, table.rows):
+        if table.delimiter == " " and len(row.cells) < len(table.names):
+            raise InputError(f"There are fewer cells on {row.place} than column names. Write NA where one is empty.")
+        if any(cell is not None for cell in row.cells[len(table.names) :]):
             raise InputError(
                 f"There are more cells on {row.place} than the {len(table.names)} column names. Put numbers and dates "
                 f"that hold a '{table.delimiter or ','}' in quotes, or name every column with --columns."
@@ -76,20 +78,30 @@ def key(name: str) -> str:
 
 
 def _named(sheet: Sheet, names: list[str]) -> Table:
-    return Table(names, sheet.rows[_first_data(sheet.rows) :], sheet.delimiter)
+    first = 1 if sheet.headed else _first_data(sheet.rows)
+    while first > sheet.headed and len(sheet.rows[first - 1].cells) > 1 and not _is_text(sheet.rows[first - 1]):
+        first -= 1  # a time without values may be the first of the series
+    width = max((len(row.cells) for row in sheet.rows[first:]), default=len(names))
+    if width < len(names):
+        raise InputError(f"--columns gives {len(names)} names for {width} columns. Name each column once, in order.")
+    return Table(names, sheet.rows[first:], sheet.delimiter)
 
 
 def _headed(sheet: Sheet, wanted: Sequence[str]) -> Table:
     """The header is the last row with the wanted names before the numbers start; a title may have them too."""
     header = None
     for i, row in enumerate(sheet.rows[:MOST_ABOVE]):
-        if len(row.cells) > 1 and all(_sums(text, _names(row)) for text in wanted):
+        possible = (sheet.headed and i == 0) or (len(row.cells) > 1 and _is_text(row))
+        if possible and all(_sums(text, _names(row)) for text in wanted):
             header = i
         elif header is not None and _is_data(row):
             break
+    if header is None and sheet.headed:
+        header = 0
     if header is None:  # so that the refusal can say which name is wrong
         first = _first_data(sheet.rows)
         above = [i for i in range(first) if 2 * sheet.rows[i].filled >= sheet.rows[first].filled]
+        above = [i for i in above if _is_text(sheet.rows[i])]
         if not above:
             count = len(sheet.rows[first].cells)
             raise InputError(
@@ -116,13 +128,13 @@ def _is_data(row: Row) -> bool:
     return row.filled > 1 and any(is_number(cell) for cell in row.cells)
 
 
-def _names(row: Row) -> list[str]:
-    def text(cell: Cell) -> str:
-        if isinstance(cell, float | datetime):
-            return f"{cell:.15g}" if isinstance(cell, float) else f"{cell:%Y-%m-%d}"
-        return " ".join((cell or "").split())
+def _is_text(row: Row) -> bool:
+    """Whether a row could be a header: it has words, and no date."""
+    return not any(map(readings, row.cells)) and any(cell and not is_number(cell) for cell in row.cells)
 
-    return [text(cell) for cell in row.cells]
+
+def _names(row: Row) -> list[str]:
+    return [f"{cell:.15g}" if isinstance(cell, float) else " ".join(str(cell or "").split()) for cell in row.cells]
 
 
 def _matches(name: str, names: Sequence[str]) -> list[int]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from ..model.errors import InputError
-from .dates import date_order, readings
+from .dates import date_order, readings, refuse_swapped
 from .numerals import is_number
 from .sheets import Cell
 from .tables import Table, key
@@ -74,10 +74,13 @@ def _dated(table: Table, columns: Sequence[int], order: str | None) -> Timeline:
     """Several columns of dates must agree. One that is clear settles another whose order is not."""
     clear, doubts = [], []
     for i in columns:
-        cells = table.cells(i)
+        cells, name = table.cells(i), f"the column '{table.names[i]}'"
         try:
-            chosen = order or date_order(f"the column '{table.names[i]}'", cells)
-            clear.append(Timeline(table.names[i], i, [readings(cell).get(chosen) for cell in cells]))
+            chosen = order or date_order(name, cells)
+            dates = [readings(cell).get(chosen) for cell in cells]
+            if not order:
+                refuse_swapped(name, dates)
+            clear.append(Timeline(table.names[i], i, list(dates)))
         except InputError as error:
             doubts.append(error)
     if not clear:
