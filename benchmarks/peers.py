@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 IPOPT = {"tol": 1e-10, "mu_strategy": "adaptive", "bound_relax_factor": 0.0}
-LIMIT = 25.0
+LIMIT = 30.0
 OPERATIONS = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
@@ -90,7 +90,8 @@ def by_yapss(problem: covidocp.Problem, tuned: bool) -> tuple[float, bool]:
         if tuning.nonnegative:
             bounds.state.lower[:] = 0.0
         for name, value in IPOPT.items():
-            setattr(ocp.ipopt_options, name, value)
+            if (problem.name, name) != ("kumar", "bound_relax_factor"):  # there it ends on too small a step
+                setattr(ocp.ipopt_options, name, value)
     else:
         guess.time, guess.state = [0.0, horizon], np.tile(problem.x0, (2, 1)).T
     solution = ocp.solve()
@@ -104,12 +105,14 @@ def by_rockit(problem: covidocp.Problem, tuned: bool) -> tuple[float, bool]:
     peaks, cost, options = np.ones(len(problem.states)), 100.0, {"print_level": 0, "sb": "yes"}
     ocp = rockit.Ocp(T=horizon)
     # Tuned, the control is continuous and piecewise linear: its default of constant pieces stalls near 1e-5.
-    x, u = ocp.state(len(problem.states)), ocp.control(len(problem.controls), order=int(tuned))
+    parts, efforts = [ocp.state() for _ in problem.states], [ocp.control(order=int(tuned)) for _ in problem.controls]
+    x, u = ca.vertcat(*parts), ca.vertcat(*efforts)
     if tuned:
         states, cost = script.simulate(problem, f, tuning.control, horizon * tuning.mesh)
         peaks = np.abs(states).max(axis=1)
     rates, running = f(x * peaks, u)
-    ocp.set_der(x, rates / peaks)
+    for part, rate in zip(parts, ca.vertsplit(rates / peaks), strict=True):
+        ocp.set_der(part, rate)
     ocp.add_objective(ocp.integral(100 / cost * running))
     ocp.subject_to(ocp.at_t0(x) == problem.x0 / peaks)
     ocp.subject_to((u <= 1) >= 0)
@@ -117,13 +120,16 @@ def by_rockit(problem: covidocp.Problem, tuned: bool) -> tuple[float, bool]:
         if tuning.nonnegative:
             ocp.subject_to(x >= 0, grid="integrator_roots")
         path = ca.interpolant("start", "linear", [horizon * tuning.mesh], (states.T / peaks).ravel())
-        ocp.set_initial(x, path(ocp.t))
-        ocp.set_initial(u, tuning.control)
+        for part, guess in zip(parts, ca.vertsplit(path(ocp.t)), strict=True):
+            ocp.set_initial(part, guess)
+        for effort in efforts:
+            ocp.set_initial(effort, tuning.control)
         grid = rockit.sampling_method.FunctionGrid(lambda count: tuning.mesh.tolist())
         ocp.method(rockit.DirectCollocation(N=len(tuning.mesh) - 1, degree=4, grid=grid))
-        ocp.solver("ipopt", {"print_time": False, "expand": True, "ipopt": options | IPOPT})
+        ocp.solver("ipopt", {"print_time": False, "ipopt": options | IPOPT})
     else:
-        ocp.set_initial(x, problem.x0)
+        for part, value in zip(parts, problem.x0, strict=True):
+            ocp.set_initial(part, value)
         ocp.method(rockit.MultipleShooting(N=50, intg="rk"))
         ocp.solver("ipopt", {"print_time": False, "ipopt": options})
     with contextlib.suppress(RuntimeError):  # how rockit reports that IPOPT failed

@@ -33,7 +33,7 @@ def figure(name: str, check: CrossCheck) -> Figure:
     solutions = {method: s for method, s in check.solutions.items() if s.has_trajectory}
     shown = [*list(problem.controls)[: MOST_PANELS - 3], *problem.states][:MOST_PANELS]
     title = f"{name}: the methods {'agree' if check.agree else 'do not agree'}"
-    page, axes = style.panels(len(shown) + 3, columns=3 if len(shown) > 1 else 2, title=title)
+    page, axes = style.panels(len(shown) + 3, columns=3, title=title)
     base = next(iter(solutions), "")
     for method, solution in solutions.items():
         index = METHODS.index(method)
@@ -42,15 +42,15 @@ def figure(name: str, check: CrossCheck) -> Figure:
         }
         t = plotting_times(solution.trajectory.states.breaks)
         values = solution(t)
-        for panel, quantity in zip(axes, shown, strict=False):
+        for panel, quantity in zip(axes[3:], shown, strict=True):
             panel.plot(t, values[quantity], **look | {"linewidth": 3.0 - 0.9 * index})
         if method != base:
             t, curves, _ = difference_curves(solutions[base], solution)
-            for panel, quantity in zip(axes[-3:], QUANTITIES, strict=True):
+            for panel, quantity in zip(axes[:3], QUANTITIES, strict=True):
                 panel.semilogy(t, np.maximum(curves[quantity], 1e-16), **look | {"linewidth": 0.9})
-    for panel, quantity in zip(axes, shown, strict=False):
+    for panel, quantity in zip(axes[3:], shown, strict=True):
         style.label(panel, time, quantity)
-    for panel, quantity in zip(axes[-3:], QUANTITIES, strict=True):
+    for panel, quantity in zip(axes[:3], QUANTITIES, strict=True):
         style.label(panel, time, "largest relative difference", f"{quantity}, against {base}" if base else quantity)
     style.legend(page)
     return page
