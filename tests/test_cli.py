@@ -175,12 +175,14 @@ def test_ctrl_c_and_stray_prints_leave_one_json_object(capsys, monkeypatch):
     assert as_json(capsys, "solve khondaker", status=130)["status"] == "interrupted"
 
 
-def test_a_closed_pipe_is_quiet():
+def test_a_closed_pipe_is_quiet_and_costs_no_files():
     reader, writer = os.pipe()
     os.close(reader)
-    done = subprocess.run([sys.executable, "-m", "covidocp", "list"], stdout=writer, stderr=subprocess.PIPE)
+    command = [sys.executable, "-u", "-m", "covidocp", "solve", "decay.toml", "--out", "out"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
-    assert (done.returncode, done.stderr) == (141, b"")
+    assert (done.returncode, done.stderr) == (141, b"Results are in out.\n")
+    assert "solution.png" in contents("out")
 
 
 def test_a_terminal_without_greek_still_gets_a_valid_file():

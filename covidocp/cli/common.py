@@ -165,11 +165,19 @@ def notes(texts: Sequence[str]) -> None:
         paragraph(text, first="  - ", rest="    ")
 
 
-def save(out: Path, write: Callable[[], None], *, spoils: bool) -> None:
-    """Write results and say where, unless they are not good and would take the place of earlier ones."""
-    if not spoils:
-        write()
-    warn(f"The earlier results in {out} are kept, and these are not written." if spoils else f"Results are in {out}.")
+@contextmanager
+def saving(
+    result: Any, out: Path | None, save: Callable[[Any, Path], None], would_spoil: Callable[[Any, Path], bool]
+) -> Iterator[None]:
+    """Print in this block, then save: a full disk does not cost the printed answer, nor a closed pipe the files."""
+    try:
+        yield
+    finally:
+        if out is not None and would_spoil(result, out):
+            warn(f"The earlier results in {out} are kept, and these are not written.")
+        elif out is not None:
+            save(result, out)
+            warn(f"Results are in {out}.")
 
 
 def warn(text: object) -> None:

@@ -9,7 +9,7 @@ import click
 
 from ..epidemic.strategies import compare
 from ..model.problem import Problem
-from ..output import words
+from ..output import strategies_figures, words
 from . import common
 
 HEADINGS = {
@@ -49,26 +49,10 @@ def command(
         comparison = compare(problem, strategy or None, controls=chosen, progress=advance, **settings)
     rows = comparison.to_frame().to_dict("records")
     assumed, inferred = (words.with_source(problem, kind) for kind in ("assumed", "inferred"))
-    if not as_json:
-        keys = [key for key in HEADINGS if key in rows[0]]
-        common.table(
-            [[*(_cell(key, row[key]) for key in keys), row["dominance"] or row["status"]] for row in rows],
-            header=[*(HEADINGS[key] for key in keys), "verdict"],
-        )
-        unit = "infection" if problem.epidemic else "unit of burden"
-        common.say()
-        common.paragraph(
-            f"Ranked by objective. ACER is the control cost per {unit} averted, against doing nothing; ICER is the "
-            "same against the next cheaper strategy on the frontier."
-        )
-        for row in rows:
-            if row["message"]:
-                common.paragraph(f"{row['strategy']} is {row['status']}: {row['message']}", rest="  ")
-        common.sources(assumed, inferred)
-    if out is not None:
-        from ..output import strategies_figures
-
-        common.save(out, lambda: comparison.save(out), spoils=strategies_figures.would_spoil(comparison, out))
+    with common.saving(comparison, out, strategies_figures.save, strategies_figures.would_spoil):
+        if not as_json:
+            _print(problem, rows)
+            common.sources(assumed, inferred)
     if as_json:
         common.print_json(
             {
@@ -80,6 +64,23 @@ def command(
             }
         )
     return 0 if comparison.settled else 1
+
+
+def _print(problem: Problem, rows: list[dict[str, Any]]) -> None:
+    keys = [key for key in HEADINGS if key in rows[0]]
+    common.table(
+        [[*(_cell(key, row[key]) for key in keys), row["dominance"] or row["status"]] for row in rows],
+        header=[*(HEADINGS[key] for key in keys), "verdict"],
+    )
+    unit = "infection" if problem.epidemic else "unit of burden"
+    common.say()
+    common.paragraph(
+        f"Ranked by objective. ACER is the control cost per {unit} averted, against doing nothing; ICER is the "
+        "same against the next cheaper strategy on the frontier."
+    )
+    for row in rows:
+        if row["message"]:
+            common.paragraph(f"{row['strategy']} is {row['status']}: {row['message']}", rest="  ")
 
 
 def _cell(key: str, value: Any) -> Any:

@@ -23,21 +23,20 @@ def command(problem: Problem, control: tuple[str, ...], out: Path | None, as_jso
     levels = {name: common.number(name, text) for name, text in common.assignments("--control", control).items()}
     simulation = simulate(problem, levels)
     summary = results.summary(simulation)
-    if not as_json:
-        held = ", ".join(f"{name} = {level:g}" for name, level in levels.items()) or "no control"
-        common.say(f"{problem.name}: from 0 to {simulation.horizon:g} with {held}")
-        if simulation.ok:
-            _print(summary)
-        else:
-            common.paragraph(f"It failed. {simulation.message}")
-    if out is not None:
-        common.save(out, lambda: results.save(simulation, out), spoils=results.would_spoil(simulation, out))
+    with common.saving(simulation, out, results.save, results.would_spoil):
+        if not as_json:
+            _print(summary, levels)
     if as_json:
         common.print_json(summary)
     return 0 if simulation.ok else 1
 
 
-def _print(summary: dict[str, Any]) -> None:
+def _print(summary: dict[str, Any], levels: dict[str, float]) -> None:
+    held = ", ".join(f"{name} = {level:g}" for name, level in levels.items()) or "no control"
+    common.say(f"{summary['problem']}: from 0 to {summary['horizon']:g} with {held}")
+    if summary["status"] == "failed":
+        common.paragraph(summary["message"])
+        return
     common.say()
     rows = [(name, x["start"], x["peak"], f"{x['peak_time']:.4g}", x["end"]) for name, x in summary["states"].items()]
     common.table(rows, header=("state", "start", "peak", "at time", "end"))

@@ -28,10 +28,9 @@ def command(
     """Find the optimal controls."""
     solution = solve(problem, method, tol, time_limit=time_limit)
     summary = results.summary(solution)
-    if not as_json:  # before saving, so that a full disk does not also cost the answer
-        _print(solution, summary)
-    if out is not None:
-        common.save(out, lambda: results.save(solution, out), spoils=results.would_spoil(solution, out))
+    with common.saving(solution, out, results.save, results.would_spoil):
+        if not as_json:
+            _print(solution, summary)
     if as_json:
         common.print_json(summary)
     return 0 if solution.status == Status.OPTIMAL else 1
