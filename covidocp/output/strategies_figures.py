@@ -55,7 +55,7 @@ def curves_figure(comparison: Comparison) -> Figure:
         if solution.status == Status.OPTIMAL and not all(c.off for c in solution.problem.controls.values()):
             rank = len(curves)
             look = style.line(rank) if rank < MOST_NAMED - 1 else {"color": "#c4c4c4", "linewidth": 0.7, "zorder": 1.5}
-            label = _label(name) if rank < MOST_NAMED - 1 else "strategies that rank lower"
+            label = _label(name) if rank < MOST_NAMED - 1 else "ranked lower"
             curves.append((solution.to_frame(), look | {"label": label}))
     longest = max(s.horizon for s in comparison.solutions.values() if s.status == Status.OPTIMAL)
     idle = simulate(problem.replace(horizon=longest))

@@ -85,6 +85,8 @@ def legend(figure: Figure, axes: Iterable[Axes] | None = None, *, columns: int =
         for handle, text in zip(*panel.get_legend_handles_labels(), strict=True):
             entries.setdefault(text, handle)
     if entries:
+        widest = 0.6 + 0.08 * max(map(len, entries))  # in inches, with its sample of the line
+        columns = max(1, min(columns, int(figure.get_figwidth() / widest)))
         figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=FONT
         )
