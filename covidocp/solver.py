@@ -13,8 +13,6 @@ import numpy as np
 from .checks.reintegration import certify
 from .model.compiled import LOCK
 from .model.errors import InputError, positive, unknown
-from .model.flow import Flow
-from .model.margins import Margins
 from .model.method import Guess, Method, Settings
 from .model.problem import Problem
 from .model.solution import Solution, Status, Step
@@ -63,7 +61,6 @@ class Solver:
         module, name = METHODS[method]
         with LOCK:
             self._method: Method = getattr(importlib.import_module(module, __package__), name)(problem)
-            self._flow, self._margins = Flow(problem), Margins(problem)
 
     def solve(
         self,
@@ -95,7 +92,7 @@ class Solver:
                 if not refused:
                     return candidate
                 break
-            checked = certify(candidate, settings, self._flow, self._margins)
+            checked = certify(candidate, settings)
             if checked.status == Status.OPTIMAL:
                 return checked
             refused.append(checked)

@@ -7,15 +7,16 @@ import dataclasses
 import numpy as np
 
 from ..model.flow import BlowUp, Flow
-from ..model.margins import Margins, allowed_violation, violation
+from ..model.margins import Margins, allowed_violation
 from ..model.method import Settings
 from ..model.piecewise import Piecewise
 from ..model.solution import Solution, Status
 
 
-def certify(candidate: Solution, settings: Settings, flow: Flow, margins: Margins) -> Solution:
+def certify(candidate: Solution, settings: Settings) -> Solution:
     """`candidate` as optimal if its control gives its objective and states and keeps the constraints; else why not."""
     problem, trajectory, tol = candidate.problem, candidate.trajectory, settings.tol
+    flow, margins = Flow.of(problem), Margins.of(problem)
     n, rtol = len(problem.states), min(max(tol / 100, 1e-13), 1e-7)
 
     def refused(reason: str, error: float) -> Solution:
@@ -32,12 +33,10 @@ def certify(candidate: Solution, settings: Settings, flow: Flow, margins: Margin
     except TimeoutError:
         return refused("could not be checked within the time limit. Raise time_limit", np.inf)
     states, end = Piecewise(values.breaks, values.nodes, values.values[..., :n]), values.values[-1, -1]
-    terminal, differences = margins.at_end(problem, end[:n], end[n + 1 :], candidate.horizon)
-    objective = end[n] + terminal
+    objective = end[n] + margins.at_end(problem, end[:n], end[n + 1 :], candidate.horizon)[0]
     sizes = margins.sizes(problem, states, controls, objective)
 
-    missed = violation(problem, differences, list(range(len(differences))))
-    missed[problem.indices("path")] = margins.worst(problem, states, controls)[0].max(axis=0)
+    missed = margins.missed(problem, states, controls, end[n + 1 :])
     error = max(candidate.error + abs(objective - candidate.objective) / sizes.objective, rtol / 10)
     if not error <= tol:
         return refused(f"costs {objective:.10g}, not {candidate.objective:.10g}", np.nan_to_num(error, nan=np.inf))

@@ -79,7 +79,7 @@ def simulate(problem: Problem, controls: Mapping[str, ControlLaw] | Solution | N
     horizon, n = float(laws.breaks[-1]), len(problem.states)
     with LOCK, np.errstate(all="ignore"):
         try:
-            values, laws = Flow(problem).resolved(problem, laws, ACCURACY)
+            values, laws = Flow.of(problem).resolved(problem, laws, ACCURACY)
         except BlowUp as error:
             message = f"The simulation stopped: {error}. Check their signs and values, or shorten the horizon."
             return Simulation(problem, False, message, np.nan, horizon)

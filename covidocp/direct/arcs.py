@@ -47,6 +47,13 @@ def switches(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Fla
     return tuple(sorted(found, key=lambda switch: switch.time))
 
 
+def kinks(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flags) -> Array:
+    """The times at which the other controls meet their bounds."""
+    lower, upper = problem.bounds
+    regular = np.flatnonzero(~linear & (lower < upper)).tolist()
+    return np.array([t for j in regular for bound in BOUNDS for t in _crossings(problem, iterate, estimate, j, bound)])
+
+
 def _crossings(problem: Problem, iterate: Iterate, estimate: Estimate, j: int, bound: str) -> list[float]:
     """The times at which the law of control j crosses a bound: there the control has a kink."""
     limit, sign = (problem.bounds[0][j], -1.0) if bound == "min" else (problem.bounds[1][j], 1.0)
@@ -122,12 +129,12 @@ def active_spans(mesh: Mesh, active: Flags) -> tuple[tuple[float, float], ...]:
     """The spans of time covered by runs of active nodes. A constraint that is only touched gives a very short one."""
     t = (mesh.breaks[:-1, None] + mesh.widths[:, None] * mesh.nodes).ravel()
     spans: list[tuple[float, float]] = []
-    last_stop = 0
+    last_stop, reach = 0, mesh.degree * (2 if (mesh.shapes == Shape.CONSTANT).any() else 1)
     for start, stop in runs(active.ravel()):
         if active.flat[start]:
             begin = 0.0 if start == 0 and stop > 1 else float(t[start])
             # Along an arc, the discrete multiplier may skip a few nodes.
-            if spans and start - last_stop <= mesh.degree:
+            if spans and start - last_stop <= reach:
                 begin = spans.pop()[0]
             spans.append((begin, float(t[stop - 1])))
             last_stop = stop
@@ -138,7 +145,6 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
     """A mesh on which each linear control follows the arcs found in `iterate`, between junctions that may move."""
     mesh = iterate.mesh
     arcs = {j: linear_arcs(problem, iterate, j) for j in np.flatnonzero(linear).tolist()}
-    bound = estimate.active.any(axis=(1, 2))
     spans = [(a, b) for a, b in active_spans(mesh, estimate.active.any(axis=2)) if _count(mesh, a, b) > 1]
 
     junctions: list[float] = []
@@ -148,7 +154,8 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
             junctions.append(time)
     # A control may also jump where a singular arc meets a constrained one.
     for time in itertools.chain.from_iterable(spans):
-        if all(_count(mesh, *sorted((time, other))) > 2 for other in (0.0, *junctions, mesh.horizon)):
+        free = any(_shapes_at(each, np.array(time)) == Shape.SMOOTH for each in arcs.values())
+        if free and all(_count(mesh, *sorted((time, other))) > 2 for other in (0.0, *junctions, mesh.horizon)):
             junctions.append(time)
 
     new = mesh.through(np.array(junctions))
@@ -157,12 +164,18 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
     flags[[0, -1]] = False
     # Between two junctions, a free control is either set by a constraint all the way, or singular.
     segments = np.cumsum(flags)[:-1]
-    held = np.bincount(segments, bound[mesh.containing(middles)] * new.widths) > np.bincount(segments, new.widths) / 2
+    covered = np.zeros((len(new), estimate.active.shape[-1]))
+    for j in range(covered.shape[1]):
+        for start, stop in active_spans(mesh, estimate.active[..., j]):
+            covered[(middles > start) & (middles < stop), j] = 1.0
+    together = (segments[:, None] == np.arange(segments[-1] + 1)) * new.widths[:, None]
+    binding = (together.T @ covered / together.sum(axis=0)[:, None])[segments] > 0.5
     shapes = new.shapes.copy()
     for j, each in arcs.items():
-        shapes[:, j] = np.array([a.shape for a in each])[np.searchsorted([a.start for a in each[1:]], middles)]
-        shapes[held[segments] & (shapes[:, j] == Shape.SMOOTH), j] = Shape.NODAL
-    return Mesh(new.breaks, DEGREE, shapes, flags)
+        shapes[:, j] = _shapes_at(each, middles)
+        shapes[binding.any(axis=1) & (shapes[:, j] == Shape.SMOOTH), j] = Shape.NODAL
+    binding &= (shapes[:, linear] == Shape.NODAL).any(axis=1)[:, None]
+    return Mesh(new.breaks, DEGREE, shapes, flags, binding)
 
 
 def relaxed(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flags, mesh: Mesh) -> Mesh:
@@ -175,7 +188,11 @@ def relaxed(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flag
     inside = (padded[:-2] & between & padded[2:])[old]
     free = np.where(estimate.active.any(axis=(1, 2))[old, None], Shape.NODAL, Shape.SMOOTH)
     shapes = np.where(linear, np.where(inside, free, Shape.CONSTANT), Shape.NODAL)
-    return dataclasses.replace(mesh, shapes=shapes, junctions=np.zeros_like(mesh.junctions))
+    return dataclasses.replace(mesh, shapes=shapes, junctions=np.zeros_like(mesh.junctions), binding=None)
+
+
+def _shapes_at(arcs: list[Arc], times: Array) -> NDArray[np.intp]:
+    return np.array([arc.shape for arc in arcs])[np.searchsorted([arc.start for arc in arcs[1:]], times)]
 
 
 def _count(mesh: Mesh, start: float, stop: float) -> float:

@@ -29,7 +29,7 @@ class Radau(Transcription):
         nodal = nlp.variables.add(guess.x[:, 1:], scale[:, None])
         x = np.concatenate([np.vstack([first, nodal[:-1, -1]])[:, None], nodal], axis=1)
 
-        inputs, outputs = nlp.copies(self.node(frame.moving), (len(mesh), mesh.degree))
+        inputs, outputs = nlp.copies(self.elements.node(frame.moving), (len(mesh), mesh.degree))
         nlp.feed.add(inputs[..., :n], nodal)
         frame.feed_controls(nlp, inputs[..., n:-3])
         frame.feed_times(nlp, inputs[..., -3:], mesh.nodes)

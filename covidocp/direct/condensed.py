@@ -9,7 +9,7 @@ import numpy as np
 from ..model.frozen import Array
 from ..model.piecewise import differentiation, quadrature
 from ..model.problem import Problem
-from .element import SymbolicElement
+from .element import Elements
 from .iterate import Iterate
 from .riccati import Chain
 
@@ -17,12 +17,13 @@ from .riccati import Chain
 class Point:
     """States `x` and controls `u` at the nodes of a mesh, to be changed in place, in a problem without constraints."""
 
-    def __init__(self, node: SymbolicElement, endpoint: SymbolicElement, problem: Problem, guess: Iterate) -> None:
-        self.node, self.endpoint, self.problem, self.mesh = node, endpoint, problem, guess.mesh
+    def __init__(self, elements: Elements, problem: Problem, guess: Iterate) -> None:
+        self.elements, self.problem, self.mesh = elements, problem, guess.mesh
+        self.node, self.endpoint = elements.node(), elements.endpoint
         mesh, n = guess.mesh, len(problem.states)
         self.p, self.x0, self.n = problem.p, problem.x0, n
         self.weights, self.D = quadrature(mesh.nodes), differentiation(mesh.state_nodes)[1:]
-        self.z = np.empty((len(mesh), mesh.degree, node.inputs))
+        self.z = np.empty((len(mesh), mesh.degree, self.node.inputs))
         self.x, self.u = self.z[..., :n], self.z[..., n:-3]
         self.x[:], self.u[:] = guess.x[:, 1:], np.clip(guess.u, *problem.bounds)
         self.z[..., -3] = mesh.breaks[:-1, None] + mesh.widths[:, None] * mesh.nodes

@@ -7,7 +7,9 @@ mesh resolves what it does and the cost falls. The mesh grows where the states b
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -21,29 +23,40 @@ from .iterate import Iterate, state_scales
 from .riccati import Chain
 
 MOST_STEPS = 150
+MOST_INTERVALS = 400
 ROUGH, TOO_ROUGH = 0.04, 0.15  # the last Legendre coefficient of a state, against its size
 GROWTH, TOO_MUCH_GROWTH = 2.0, 3.5  # the exponent of an unstable mode across one interval
 
 
 def descend(point: Point, guess: Iterate, sizes: Sizes, gain: float, settings: Settings) -> Iterate | None:
     """Damped Newton steps in the controls, until one would lower the objective by less than `gain`, relatively."""
+    best = None
+    with contextlib.suppress(np.linalg.LinAlgError):
+        for best in _steps(point, guess, sizes, gain):  # noqa: B007
+            if settings.seconds_left <= 0:
+                break
+    return best
+
+
+def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[Iterate]:
     scale = state_scales(guess.x, guess.costates, sizes)
     model = _simulate(point, scale)
     if model is None:
-        return None
-    shift, best = 0.0, None
+        return
+    shift, start_size = 0.0, sizes.objective
     for count in range(MOST_STEPS):
         costates = model.costates(model.cost_z[..., : point.n], model.terminal[0])
         best = point.iterate(costates, count)
         size = max(abs(best.objective), 1e-4 * np.abs(point.costs()[0]).sum(), 1e-300)
         sizes = dataclasses.replace(sizes, objective=size)
         scale = state_scales(best.x, costates, sizes)
-        if settings.seconds_left <= 0:
+        yield best
+        if len(best.mesh) > MOST_INTERVALS or not abs(best.objective) < 1e12 * start_size:
             break
         rough = _unresolved(point, model, scale, ROUGH, GROWTH)
         if rough.any():
             finer = best.on(best.mesh.split(1 + rough))
-            point = Point(point.node, point.endpoint, point.problem, finer)
+            point = Point(point.elements, point.problem, finer)
             model = _simulate(point, state_scales(finer.x, finer.costates, sizes))
             if model is None:
                 break
@@ -69,7 +82,6 @@ def descend(point: Point, guess: Iterate, sizes: Sizes, gain: float, settings: S
             break
         model = trial
         shift = shift / 5 if length == 1 else max(3 * shift, 0.1)
-    return best
 
 
 def _simulate(point: Point, scale: Array) -> Condensed | None:

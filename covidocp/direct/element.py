@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Protocol
 
 import casadi as ca
@@ -9,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.compiled import along
+from ..model.equations import rows
 from ..model.frozen import Array
+from ..model.problem import Problem
 
 
 class Element(Protocol):
-    """Copies of one function y = F(z, p). Arguments and results stack the copies; the derivatives are block-diagonal."""
+    """Copies of one function y = F(z, p). Arguments and results stack them, so derivatives are block-diagonal."""
 
     inputs: int
     outputs: int
@@ -77,3 +80,32 @@ def _dense(nonzeros: Array, places: NDArray[np.intp], height: int, width: int) -
     matrices = np.zeros((*nonzeros.shape[:-1], height, width))
     matrices[..., places[0], places[1]] = nonzeros
     return matrices
+
+
+class Elements:
+    """A problem's equations as elements, each differentiated when it is first needed."""
+
+    def __init__(self, problem: Problem) -> None:
+        s = self._symbols = problem.symbols
+        h, g = ca.SX.sym("h"), s.left - s.right
+        path, terminal, integral = problem.indices("path"), problem.indices("terminal"), problem.indices("integral")
+        self._inputs = ca.vertcat(s.x, s.u, s.t, h, s.tf)
+        self._outputs = ca.vertcat(h * ca.vertcat(s.dynamics, s.running, rows(s.left, integral)), rows(g, path))
+        self._at_end = ca.vertcat(s.terminal, rows(g, terminal), -rows(s.right, integral))
+        self._nodes: dict[bool, SymbolicElement] = {}
+
+    def node(self, moving: bool = False) -> SymbolicElement:
+        """From (x, u, t, the interval's width h, tf) to h times the rates and integrands, and the path constraints.
+
+        It is differentiated also in the three times if the mesh is `moving`.
+        """
+        if moving not in self._nodes:
+            varying = self._inputs.numel() - (0 if moving else 3)
+            self._nodes[moving] = SymbolicElement(self._inputs, self._symbols.p, self._outputs, varying)
+        return self._nodes[moving]
+
+    @cached_property
+    def endpoint(self) -> SymbolicElement:
+        """From (x, tf) to the terminal cost and constraints, and minus the integral constraints' right sides."""
+        s = self._symbols
+        return SymbolicElement(ca.vertcat(s.x, s.tf), s.p, self._at_end, s.x.numel() + 1)

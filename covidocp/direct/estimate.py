@@ -14,6 +14,7 @@ from ..model.frozen import Array
 from ..model.margins import POINTS, Margins, Sizes, control_sizes, violation
 from ..model.piecewise import Piecewise, differentiation, lagrange, quadrature
 from ..model.problem import Problem
+from .gap import Parabolas
 from .iterate import Iterate
 
 # From values at POINTS to their integrals from 0 to each later point.
@@ -32,7 +33,7 @@ class Estimate:
     violation_times: Array
     barrier: float  # in the objective, from the interior-point method's distance to the constraints
     states: Array  # in the worst state, within the interval
-    drift: Array  # in the worst state, at the interval's end
+    drift: Array  # in the worst state, at the interval's end; zero unless a constraint binds, which then feels it
     controls: Array  # in the worst control that has a law
     law: Array  # the unclipped minimiser of the Hamiltonian at POINTS: (intervals, points, controls)
     active: NDArray[np.bool_]  # (intervals, degree, path constraints)
@@ -50,7 +51,7 @@ class Estimate:
 class Estimator:
     def __init__(self, problem: Problem) -> None:
         s = problem.symbols
-        self.margins = Margins(problem)
+        self._margins = Margins.of(problem)
         n, path, integral, terminal = s.x.numel(), *map(problem.indices, ("path", "integral", "terminal"))
         costates, mu, nu = ca.SX.sym("lambda", n), ca.SX.sym("mu", len(path)), ca.SX.sym("nu", s.left.numel())
         g = s.left - s.right
@@ -61,6 +62,11 @@ class Estimator:
             [*s.arguments, costates, mu, nu],
             [s.dynamics, running, integrands, H_u, _diagonal(H_u, s.u), _diagonal(s.dynamics, s.x)],
         )
+        self._on_controls = {
+            j: Pointwise(s.arguments, [g[i], ca.gradient(g[i], s.u)])
+            for j, i in enumerate(path)
+            if not ca.depends_on(g[i], s.x)
+        }
         endpoint = s.terminal + ca.dot(rows(nu, terminal), rows(g, terminal))
         self._transversality = Pointwise([s.x, s.p, s.tf, nu], [ca.gradient(endpoint, s.x)])
 
@@ -77,21 +83,21 @@ class Estimator:
     def __call__(self, problem: Problem, iterate: Iterate, strict: bool = False) -> Estimate:
         """If `strict`, a state that is small now and large later is judged against its size now."""
         mesh, states, controls = iterate.mesh, iterate.states, iterate.controls
-        sizes = self.margins.sizes(problem, states, controls, iterate.objective)
+        sizes = iterate.sizes(problem)
         path = problem.indices("path")
         masses = np.abs(iterate.densities) * mesh.weights[..., None] * sizes.constraints[path] / sizes.objective
         slack = np.zeros_like(masses)
         if path:
             nodes = np.tile(mesh.nodes, (len(mesh), 1))
-            slack = -self.margins.path(problem, states, controls, nodes) / sizes.constraints[path]
+            slack = -self._margins.path(problem, states, controls, nodes) / sizes.constraints[path]
         active = (masses * mesh.horizon / mesh.weights[..., None] > np.maximum(slack, 1e-7)) & (slack < 1e-5)
         costates = self._costates(problem, iterate, active)
 
         lower, upper = problem.bounds
         x, u, lam = states.sample(POINTS), np.clip(controls.sample(POINTS), lower, upper), costates.sample(POINTS)
-        mu = iterate.nodal(iterate.densities).sample(POINTS)
+        t, mu = states.times(POINTS)[..., None], iterate.nodal(iterate.densities).sample(POINTS)
         f, running, integrands, H_u, H_uu, f_xx = self._pointwise(
-            states.times(POINTS)[..., None], x, u, problem.p, mesh.horizon, lam, mu, iterate.multipliers
+            t, x, u, problem.p, mesh.horizon, lam, mu, iterate.multipliers
         )
         weights = mesh.widths[:, None] * quadrature(POINTS)
 
@@ -99,14 +105,20 @@ class Estimator:
         residual = f - states.derivative().sample(POINTS)
         consistency = (weights * (running[..., 0] + (lam * residual).sum(axis=-1))).sum(axis=1) - iterate.costs
 
-        # How much lower the Hamiltonian could be, control by control, bounds what a better control would gain.
-        u_size = control_sizes(problem, u)
-        law = np.where(H_uu > 0, u - H_u / H_uu, u - 2 * np.sign(H_u) * u_size)
-        low, high = np.where(np.isfinite(lower), lower, u - u_size), np.where(np.isfinite(upper), upper, u + u_size)
-        steps = np.array([np.clip(law, low, high) - u, low - u, high - u])
-        gains = -(H_u * steps + H_uu * steps**2 / 2)
-        # Where H is convex but not quadratic, its parabola says nothing about the far bounds.
-        gain = np.where(H_uu > 0, gains[0], gains.max(axis=0))
+        parabolas, unspent = Parabolas(u, H_uu, lower, upper, control_sizes(problem, u)), 0.0
+        for j, constraint in self._on_controls.items():
+            g, g_u = constraint(t, x, u, problem.p, mesh.horizon)
+            relation = problem.constraints[path[j]].relation
+            sign = -1.0 if relation == ">=" else 1.0
+            better = sign * parabolas.best_multiplier(
+                H_u, sign * mu[..., j], sign * g[..., 0], sign * g_u, relation == "=="
+            )
+            H_u, unspent = H_u + (better - mu[..., j])[..., None] * g_u, unspent + np.abs(better * g[..., 0])
+        law = parabolas.law(H_u)
+        # What the control misses at the nodes too comes from the barrier, and no finer mesh would mend it.
+        miss = np.where(H_uu > 0, np.abs(np.clip(law, lower, upper) - u) / parabolas.size, 0.0)
+        nodal_law = np.clip(lagrange(POINTS, mesh.nodes) @ law, lower, upper)
+        blur = np.abs(nodal_law - iterate.u).max(axis=1) / parabolas.size
 
         # A stiff state forgets its residual within the interval.
         damping = 1 + mesh.widths[:, None] * np.maximum(-f_xx, 0).min(axis=1) / 10
@@ -117,23 +129,31 @@ class Estimator:
         local += np.where(returns, 0.0, 1e-3 * sizes.states)
         missed = _integrate(residual) * (mesh.widths[:, None] / damping / local)[:, None]
 
-        worst, times = self.margins.worst(problem, states, controls)
+        worst, times = self._margins.worst(problem, states, controls)
         worst = np.maximum(worst, 0.0) / sizes.constraints[path]
-        differences = self.margins.at_end(
+        differences = self._margins.at_end(
             problem, x[-1, -1], np.einsum("kj,kjq->q", weights, integrands), mesh.horizon
         )[1]
-        spare = np.maximum(-violation(problem, differences, list(range(len(differences)))), 0.0)
+        # A constraint that was held as an equality must not pull the wrong way: letting go would then gain.
+        signs = [{"<=": 1, ">=": -1, "==": 0}[problem.constraints[i].relation] for i in path]
+        # Its neighbours' push may make up for it, as at the end of an arc.
+        net = np.pad((masses * np.sign(iterate.densities) * signs).sum(axis=1), ((1, 1), (0, 0)))
+        pulling = np.maximum(-np.maximum(net[1:-1], net[:-2] + net[1:-1] + net[2:]), 0.0).sum(axis=1)
+        spare = np.maximum(-violation(problem, differences), 0.0)
+        binds = (
+            active.any() or (spare < 1e-5 * sizes.constraints)[[c.kind != "path" for c in problem.constraints]].any()
+        )
         return Estimate(
             sizes,
             consistency=np.abs(consistency) / sizes.objective,
-            gap=(weights * gain.sum(axis=-1)).sum(axis=1) / sizes.objective,
+            gap=(weights * (parabolas.gain(H_u) + unspent)).sum(axis=1) / sizes.objective + pulling,
             violation=worst.max(axis=1, initial=0.0),
             violation_cost=(worst * masses.sum(axis=1)).sum(axis=1),
             violation_times=times[np.arange(len(mesh)), worst.argmax(axis=1)] if path else mesh.breaks[1:],
             barrier=float((masses * np.abs(slack)).sum() + np.abs(iterate.multipliers) @ spare / sizes.objective),
             states=np.abs(missed).max(axis=(1, 2)),
-            drift=np.abs(missed[:, -1]).max(axis=1),
-            controls=np.where(H_uu > 0, np.abs(steps[0]) / u_size, 0.0).max(axis=(1, 2)),
+            drift=np.abs(missed[:, -1]).max(axis=1) * binds,
+            controls=np.where(blur < 1e-2, miss.max(axis=1) - 4 * blur, miss.max(axis=1)).max(axis=1).clip(0),
             law=law,
             active=active,
             costates=costates,

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
-from ..model.margins import allowed_violation, violation
+from ..model.frozen import Array
+from ..model.margins import Margins, allowed_violation, violation
 from ..model.method import Settings
 from ..model.piecewise import quadrature, subdivide
 from ..model.problem import Problem
 from .ipopt import Effort, Stalled
 from .iterate import Iterate
 from .mesh import DEGREE, Mesh
-
-if TYPE_CHECKING:
-    from .adaptive import Adaptive
+from .transcription import Transcription
 
 MOST_MESHES = 5
 
@@ -37,40 +35,44 @@ def violated_at_start(problem: Problem, tol: float) -> str | None:
 
 
 def least_violation(
-    method: Adaptive, problem: Problem, start: Iterate, settings: Settings
+    nlp: Transcription, problem: Problem, start: Iterate, settings: Settings
 ) -> tuple[str | None, Iterate | None]:
     """Minimise the constraints' violations. Returns the message if they stay; else a start that keeps them, if any."""
-    margins, constant = method.estimator.margins, np.ones(len(problem.controls), dtype=bool)
+    constant = np.ones(len(problem.controls), dtype=bool)
     guess = start.on(
         Mesh.plain(subdivide(start.mesh.breaks, [1 + 30 // len(start.mesh)] * len(start.mesh)), DEGREE, constant)
     )
+    guess = _cold(guess)
     previous = np.inf
     for _ in range(MOST_MESHES):
-        sizes = margins.sizes(problem, guess.states, guess.controls, guess.objective)
+        sizes = guess.sizes(problem)
         try:
-            iterate = method.nlp.solve(problem, guess, sizes, Effort(1e-2, 1e-9), settings, elastic=True)
+            iterate = nlp.solve(problem, guess, sizes, Effort(1e-2, 1e-9), settings, elastic=True)
         except Stalled:
             return None, None
         least = iterate.objective
         if least < 1e-7:
-            cold = dataclasses.replace(iterate, costates=None, objective=start.objective)
-            return None, dataclasses.replace(cold, multipliers=0 * cold.multipliers, densities=0 * cold.densities)
+            return None, dataclasses.replace(_cold(iterate), objective=start.objective)
         # Trust a violation only once a finer mesh, with its freer control, leaves most of it.
         if abs(previous - least) < 0.03 * least:
-            return _message(method, problem, iterate, sizes.constraints), None
+            return _message(problem, iterate, sizes.constraints), None
         previous = least
-        guess = dataclasses.replace(iterate.on(iterate.mesh.split(np.full(len(iterate.mesh), 2))), costates=None)
+        guess = _cold(iterate.on(iterate.mesh.split(np.full(len(iterate.mesh), 2))))
     return None, None
 
 
-def _message(method: Adaptive, problem: Problem, iterate: Iterate, sizes: np.ndarray) -> str:
-    mesh, margins, integral = iterate.mesh, method.estimator.margins, problem.indices("integral")
+def _cold(iterate: Iterate) -> Iterate:
+    return dataclasses.replace(
+        iterate, costates=None, multipliers=0 * iterate.multipliers, densities=0 * iterate.densities
+    )
+
+
+def _message(problem: Problem, iterate: Iterate, sizes: Array) -> str:
+    mesh, integral = iterate.mesh, problem.indices("integral")
     t = iterate.controls.times(mesh.nodes)[..., None]
     left = problem.equations.values(t, iterate.x[:, 1:], iterate.u, problem.p, mesh.horizon)[3]
     integrals = np.einsum("k,j,kjq->q", mesh.widths, quadrature(mesh.nodes), left[..., integral])
-    differences = margins.at_end(problem, iterate.x[-1, -1], integrals, mesh.horizon)[1]
-    missed = violation(problem, differences, list(range(len(differences))))
-    missed[problem.indices("path")] = margins.worst(problem, iterate.states, iterate.controls)[0].max(axis=0)
+    missed = Margins.of(problem).missed(problem, iterate.states, iterate.controls, integrals)
     share = missed / sizes
     worst = [i for i in np.argsort(-share) if share[i] > 0.02 * share.max()]
     misses = " and ".join(f"{problem.constraints[i].name} by {missed[i]:.3g}" for i in worst)

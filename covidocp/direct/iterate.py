@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.frozen import Array
-from ..model.margins import Sizes
+from ..model.margins import Margins, Sizes
 from ..model.piecewise import Piecewise
+from ..model.problem import Problem
 from .mesh import Mesh
 
 
@@ -27,6 +28,7 @@ class Iterate:
     costs: Array | None = None  # each interval's share of the running cost and of multiplier times integral
     iterations: int = 0
     held: bool = False  # a junction or the horizon stopped at the limit of its move, so this is no optimum yet
+    pins: Array | None = None  # in a guess: -1 or 1 where a control is known to sit on its min or max
 
     @property
     def states(self) -> Piecewise:
@@ -35,6 +37,9 @@ class Iterate:
     @property
     def controls(self) -> Piecewise:
         return self.nodal(self.u)
+
+    def sizes(self, problem: Problem) -> Sizes:
+        return Margins.of(problem).sizes(problem, self.states, self.controls, self.objective)
 
     def nodal(self, values: Array) -> Piecewise:
         return Piecewise(self.mesh.breaks, self.mesh.nodes, values)
@@ -46,7 +51,7 @@ class Iterate:
         return Iterate(
             mesh,
             self.states.on(mesh.breaks, mesh.state_nodes).values,
-            self.controls.on(mesh.breaks, mesh.nodes).values,
+            self._controls_on(mesh),
             self.objective,
             None if self.costates is None else self.nodal(self.costates).on(mesh.breaks, mesh.nodes).values,
             self._densities_on(mesh),
@@ -56,6 +61,16 @@ class Iterate:
     def stretched(self, horizon: float) -> Iterate:
         breaks = np.append(self.mesh.breaks[:-1] * (horizon / self.mesh.horizon), horizon)
         return dataclasses.replace(self, mesh=dataclasses.replace(self.mesh, breaks=breaks))
+
+    def _controls_on(self, mesh: Mesh) -> Array:
+        # Across a jump, a polynomial would make up values that belong to neither side: take the nearest node's.
+        smooth = self.controls.on(mesh.breaks, mesh.nodes)
+        t, old = smooth.times(mesh.nodes), self.controls.times(self.mesh.nodes).ravel()
+        nearest = self.u.reshape(len(old), -1)[np.searchsorted((old[1:] + old[:-1]) / 2, t)]
+        jumps = np.abs(np.diff(self.u, axis=1)).max(axis=1) > 0.7 * np.ptp(self.u, axis=1)
+        jumps &= np.ptp(self.u, axis=1) > 0.3 * np.ptp(self.u, axis=(0, 1))
+        k = self.mesh.containing(t - 1e-6 * mesh.widths[:, None])
+        return np.where(jumps[k] & (self.mesh.degree > 3), nearest, smooth.values)
 
     def _densities_on(self, mesh: Mesh) -> Array:
         # A multiplier may hold point masses, which a polynomial would turn negative: share out its mass instead.

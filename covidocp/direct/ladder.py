@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 
 import numpy as np
@@ -14,25 +15,28 @@ from .condensed import Point
 from .descent import descend
 from .ipopt import Effort, Stalled
 from .iterate import Iterate, state_scales
-from .mesh import DEGREE
+from .mesh import DEGREE, Mesh
 from .newton import newton
 from .transcription import Transcription
+
+
+def is_plain(problem: Problem, mesh: Mesh) -> bool:
+    """Whether the controls' bounds are all that constrains the NLP, besides the equations."""
+    return not (problem.constraints or problem.horizon.free or mesh.shapes.any())
 
 
 def solve_mesh(
     nlp: Transcription, problem: Problem, guess: Iterate, sizes: Sizes, effort: Effort, settings: Settings
 ) -> Iterate:
     """Raises Stalled where nothing works."""
-    if problem.constraints or problem.horizon.free or guess.mesh.shapes.any():
-        return nlp.solve(problem, guess, sizes, effort, settings)
+    if not is_plain(problem, guess.mesh):
+        return _unpinning(nlp, problem, guess, sizes, effort, settings)
 
     def point(start: Iterate) -> Point:
-        return Point(nlp.node(False), nlp.endpoint, problem, start)
+        return Point(nlp.elements, problem, start)
 
     def descended(start: Iterate, gain: float) -> Iterate | None:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return descend(point(start), start, sizes, gain, settings)
-        return None
+        return descend(point(start), start, sizes, gain, settings)
 
     def nearby(start: Iterate, iterations: int) -> Iterate | None:
         """The optimum, if it is as close to `start` as it should be."""
@@ -66,4 +70,13 @@ def solve_mesh(
             if found := nearby(better, 60):
                 return found
             guess = better
-    return nlp.solve(problem, guess, sizes, effort, settings)
+    return _unpinning(nlp, problem, guess, sizes, effort, settings)
+
+
+def _unpinning(
+    nlp: Transcription, problem: Problem, guess: Iterate, sizes: Sizes, effort: Effort, settings: Settings
+) -> Iterate:
+    if guess.pins is not None:
+        with contextlib.suppress(Stalled):
+            return nlp.solve(problem, guess, sizes, dataclasses.replace(effort, iterations=40), settings)
+    return nlp.solve(problem, dataclasses.replace(guess, pins=None), sizes, effort, settings)

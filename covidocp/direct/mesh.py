@@ -15,6 +15,7 @@ from ..model.frozen import Array, readonly
 from ..model.piecewise import lagrange, lobatto, quadrature, subdivide
 
 DEGREE = 5
+FIRST_DEGREE = 3  # while the shape of the answer is still being looked for
 
 
 class Shape(IntEnum):
@@ -45,12 +46,17 @@ def shape_bases(degree: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """`shapes` has a row an interval and a column a control. The NLP may move the breaks that are `junctions`."""
+    """The NLP may move the breaks that are `junctions`.
+
+    `shapes` has a row an interval and a column a control. `binding` says likewise which path constraints are
+    equalities there.
+    """
 
     breaks: Array
     degree: int
     shapes: NDArray[np.intp]
     junctions: NDArray[np.bool_]
+    binding: NDArray[np.bool_] | None = None
 
     @classmethod
     def plain(cls, breaks: Array, degree: int, linear: NDArray[np.bool_]) -> Mesh:
@@ -86,8 +92,11 @@ class Mesh:
 
     def with_breaks(self, breaks: Array) -> Mesh:
         """Other breaks, with the shapes and junctions of the old ones."""
-        shapes = self.shapes[self.containing((breaks[:-1] + breaks[1:]) / 2)]
-        return Mesh(breaks, self.degree, shapes, np.isin(breaks, self.breaks[self.junctions]))
+        old = self.containing((breaks[:-1] + breaks[1:]) / 2)
+        junctions = np.isin(breaks, self.breaks[self.junctions])
+        return Mesh(
+            breaks, self.degree, self.shapes[old], junctions, None if self.binding is None else self.binding[old]
+        )
 
     def split(self, pieces: NDArray[np.intp]) -> Mesh:
         return self.with_breaks(subdivide(self.breaks, pieces))

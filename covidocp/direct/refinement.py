@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..model.frozen import Array
-from ..model.margins import allowed_violation
+from ..model.margins import POINTS, allowed_violation, control_sizes
+from ..model.piecewise import Piecewise
+from ..model.problem import Problem
 from .estimate import Estimate
+from .iterate import Iterate
 from .mesh import DEGREE, Mesh, Shape
 
 MOST_PIECES = 6  # an estimate from a coarse interval is too rough to justify more
@@ -20,11 +25,10 @@ class Goal:
     """What a mesh must achieve for a tolerance `tol` in the objective."""
 
     tol: float
-    constrained: bool
 
     @property
     def objective(self) -> float:
-        return self.tol / 3
+        return self.tol / 2
 
     @property
     def violation(self) -> float:
@@ -40,6 +44,10 @@ class Goal:
     def controls(self) -> float:
         return math.sqrt(self.tol) / 2
 
+    def tightened(self, error: float, asked: float) -> Goal:
+        """After a candidate with this estimated error failed its check."""
+        return Goal(max(min(self.tol, 30 * error) / 10, asked / 1e4, 1e-13))
+
     def reached(self, estimate: Estimate) -> bool:
         return estimate.error <= self.objective and estimate.violation.max() <= self.violation
 
@@ -47,8 +55,24 @@ class Goal:
         return (
             estimate.states.max() <= self.states
             and estimate.controls.max() <= self.controls
-            and (not self.constrained or estimate.drift.sum() <= self.violation)
+            and estimate.drift.sum() <= self.violation
         )
+
+
+def pinned(
+    problem: Problem, guess: Iterate, iterate: Iterate, estimate: Estimate, linear: NDArray[np.bool_]
+) -> Iterate:
+    """`guess` with its controls fixed where their law lies clearly beyond a bound.
+
+    IPOPT's barrier would keep them a little inside, which rounds off kinks and leaks into states that they shut off.
+    """
+    (lower, upper), size, mesh = problem.bounds, control_sizes(problem, iterate.u), guess.mesh
+    law = Piecewise(iterate.mesh.breaks, POINTS, np.clip(estimate.law, lower - 10 * size, upper + 10 * size))
+    values, margin = law.on(mesh.breaks, mesh.nodes).values, 1e-4 * size
+    high = (values > upper + margin) & (guess.u > upper - 100 * margin)
+    low = (values < lower - margin) & (guess.u < lower + 100 * margin)
+    pins = (1.0 * high - low) * ~linear
+    return dataclasses.replace(guess, pins=pins if pins.any() else None)
 
 
 def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array) -> Mesh:
@@ -68,7 +92,7 @@ def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array) -> Mesh:
         (estimate.controls / goal.controls, np.where(rough, 3, s), DEGREE),
         (estimate.violation / goal.violation, 3, 3),
     ]
-    if goal.constrained and estimate.drift.sum() > goal.violation:
+    if estimate.drift.sum() > goal.violation:
         demands.append((estimate.drift * len(mesh) / goal.violation, 2 * s - 2, 2 * DEGREE - 2))
     pieces = np.ones(len(mesh))
     for ratio, order, next_order in demands:

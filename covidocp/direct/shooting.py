@@ -1,4 +1,4 @@
-"""Multiple shooting: the states are variables only at the breaks, and an integrator carries them across each interval."""
+"""Multiple shooting: states are variables only at the breaks, and an integrator carries them across each interval."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class MultipleShooting(Transcription):
 
     def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
         mesh, n, integrals = frame.mesh, len(problem.states), 1 + len(problem.indices("integral"))
-        shots = Shots(self.node(frame.moving), problem.p, guess.states, integrals, scale)
+        shots = Shots(self.elements.node(frame.moving), problem.p, guess.states, integrals, scale)
         first = nlp.variables.add(problem.x0, scale[0], problem.x0, problem.x0)
         x = np.vstack([first, nlp.variables.add(guess.x[:, -1], scale)])
 

@@ -13,18 +13,17 @@ from ..model.method import ControlLaw
 from ..model.piecewise import Piecewise, subdivide
 from ..model.problem import Problem
 from .iterate import Iterate
-from .mesh import Mesh
+from .mesh import FIRST_DEGREE, Mesh
 
 LEVELS = (0.02, 0.2, 0.6, 1.0)  # of each control's range; at 0, some states would stay zero and show no size
 INTERVALS = 8
-DEGREE = 3
 RTOL = 1e-4
 ROUGHNESS = 3e-3
 
 
 class Starter:
-    def __init__(self, problem: Problem, margins: Margins) -> None:
-        self._flow, self._margins = Flow(problem), margins
+    def __init__(self, problem: Problem) -> None:
+        self._flow, self._margins = Flow.of(problem), Margins.of(problem)
 
     def constants(self, problem: Problem, deadline: float) -> Iterator[Iterate]:
         """Starts with constant controls, the best first. Raises BlowUp if none can be simulated."""
@@ -80,7 +79,7 @@ class Starter:
         n, values = len(problem.states), self._flow(problem, controls, RTOL, deadline)
         end = values.values[-1, -1]
         terminal, differences = self._margins.at_end(problem, end[:n], end[n + 1 :], values.breaks[-1])
-        missed = violation(problem, differences, list(range(len(differences))))
+        missed = violation(problem, differences)
         if problem.indices("path"):
             states = Piecewise(values.breaks, values.nodes, values.values[..., :n])
             missed[problem.indices("path")] = self._margins.path(problem, states, controls, POINTS[None]).max(
@@ -130,7 +129,7 @@ def _constant_controls(problem: Problem) -> list[Array]:
 
 
 def _iterate(problem: Problem, states: Piecewise, controls: Piecewise, objective: float) -> Iterate:
-    mesh = Mesh.plain(states.breaks, DEGREE + 2, np.zeros(len(problem.controls), dtype=bool))
+    mesh = Mesh.plain(states.breaks, FIRST_DEGREE, np.zeros(len(problem.controls), dtype=bool))
     return Iterate(
         mesh,
         states.sample(mesh.state_nodes),

@@ -6,19 +6,18 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
-from ..model.equations import rows
 from ..model.frozen import Array
 from ..model.margins import Sizes, control_sizes
 from ..model.method import Settings
 from ..model.problem import Problem
 from . import ipopt
-from .element import SymbolicElement
+from .element import Elements
 from .iterate import Iterate, state_scales
 from .mesh import Mesh, Shape, shape_bases
 from .nlp import OBJECTIVE, Index, Nlp
@@ -72,29 +71,7 @@ class Transcription(ABC):
     condenses: ClassVar[bool] = False  # whether `newton` solves this transcription's equations
 
     def __init__(self, problem: Problem) -> None:
-        s = self.symbols = problem.symbols
-        h = ca.SX.sym("h")
-        g = s.left - s.right
-        # At one node: the states, controls, time, width and horizon give the rates per interval, and the path constraints.
-        self.node_inputs = ca.vertcat(s.x, s.u, s.t, h, s.tf)
-        rates = ca.vertcat(s.dynamics, s.running, rows(s.left, problem.indices("integral")))
-        self.node_outputs = ca.vertcat(h * rates, rows(g, problem.indices("path")))
-        self._nodes: dict[bool, SymbolicElement] = {}
-        self._end_outputs = ca.vertcat(
-            s.terminal, rows(g, problem.indices("terminal")), -rows(s.right, problem.indices("integral"))
-        )
-
-    @cached_property
-    def endpoint(self) -> SymbolicElement:
-        s = self.symbols
-        return SymbolicElement(ca.vertcat(s.x, s.tf), s.p, self._end_outputs, s.x.numel() + 1)
-
-    def node(self, moving: bool) -> SymbolicElement:
-        """The model at one node; differentiated also in the times, if the mesh is `moving`."""
-        if moving not in self._nodes:
-            varying = self.node_inputs.numel() - (0 if moving else 3)
-            self._nodes[moving] = SymbolicElement(self.node_inputs, self.symbols.p, self.node_outputs, varying)
-        return self._nodes[moving]
+        self.elements = Elements(problem)
 
     @abstractmethod
     def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
@@ -115,7 +92,7 @@ class Transcription(ABC):
         nlp = Nlp(problem.p, (1.0 if elastic else sizes.objective) / ipopt.OBJECTIVE_SIZE)
         frame = _frame(nlp, problem, guess)
         dynamics = self.dynamics(nlp, frame, problem, guess, state_scales(guess.x, guess.costates, sizes))
-        inputs, at_end = nlp.copies(self.endpoint, ())
+        inputs, at_end = nlp.copies(self.elements.endpoint, ())
         nlp.feed.add(inputs, np.append(dynamics.end, frame.knots[-1]))
         if not elastic:
             nlp.collect.add(OBJECTIVE, dynamics.integrands[..., 0], dynamics.weights)
@@ -159,6 +136,8 @@ def _frame(nlp: Nlp, problem: Problem, guess: Iterate) -> Frame:
     lower, upper = problem.bounds
     shapes = mesh.shapes[:, None, :]
     lower, upper = np.where(shapes == Shape.MAX, upper, lower), np.where(shapes == Shape.MIN, lower, upper)
+    if guess.pins is not None:
+        lower, upper = np.where(guess.pins > 0, upper, lower), np.where(guess.pins < 0, lower, upper)
     values = np.einsum("kucj,kju->kcu", np.linalg.pinv(shape_bases(mesh.degree))[mesh.shapes], guess.u)
     coefficients = nlp.variables.add(
         values, control_sizes(problem, guess.u), np.where(used, lower, 0.0), np.where(used, upper, 0.0)
@@ -192,9 +171,10 @@ def _constrain(
         for relation in relations:
             on_path = constraint.kind == "path"
             multiplier = guess.densities[..., j] * guess.mesh.weights if on_path else guess.multipliers[i]
-            where = nlp.rows.add(
-                multiplier, size, -np.inf if relation == "<=" else 0, np.inf if relation == ">=" else 0
-            )
+            tight, moot = _nodes_of(problem, guess, i) if on_path else (False, False)
+            lower = np.where((tight | (relation != "<=")) & np.logical_not(moot), 0.0, -np.inf)
+            upper = np.where((tight | (relation != ">=")) & np.logical_not(moot), 0.0, np.inf)
+            where = nlp.rows.add(multiplier, size, lower, upper)
             nlp.collect.add(where, dynamics.path[..., j] if on_path else ends[i])
             if constraint.kind == "integral":
                 nlp.collect.add(where, dynamics.integrands[..., 1 + j], dynamics.weights)
@@ -202,3 +182,21 @@ def _constrain(
                 nlp.linear.add(where, slack, -1.0 if relation == "<=" else 1.0)
             places.append((i, where))
     return places
+
+
+def _nodes_of(problem: Problem, guess: Iterate, i: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Where path constraint i is an equality, and where it has nothing left to act on.
+
+    It is an equality on its arcs and, as a state cannot jump, at the entry to each.
+    """
+    s, mesh = problem.symbols, guess.mesh
+    g, (tight, moot) = s.left[i] - s.right[i], np.zeros((2, *mesh.weights.shape), dtype=bool)
+    if mesh.binding is not None:
+        binding = mesh.binding[:, problem.indices("path").index(i)]
+        tight[binding] = True
+        if not ca.depends_on(g, s.u):
+            tight[:-1, -1] |= binding[1:]
+    if not ca.depends_on(g, ca.vertcat(s.t, s.x, s.tf)):
+        fixed = np.isin(mesh.shapes, (Shape.MIN, Shape.MAX))[:, None] | (guess.pins is not None and guess.pins != 0)
+        moot |= fixed[..., [ca.depends_on(g, u) for u in ca.vertsplit(s.u)]].all(axis=-1)
+    return tight, moot

@@ -5,6 +5,7 @@ from __future__ import annotations
 import graphlib
 import math
 from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import casadi as ca
 
@@ -15,7 +16,7 @@ from .frozen import Named
 from .problem import Constraint, Control, Epidemic, Horizon, Kind, Problem, Quantity, Relation, Scenario, Source
 from .text import Printer
 
-Expression = ca.SX | float
+Expression: TypeAlias = ca.SX | float
 MIRRORED: dict[Relation, Relation] = {"<=": ">=", "==": "=="}
 
 

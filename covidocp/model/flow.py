@@ -26,7 +26,6 @@ class BlowUp(RuntimeError):
 
     def __init__(self, reason: str, after: float) -> None:
         super().__init__(f"{reason} after t = {after:.4g}")
-        self.after = after
 
 
 class Flow:
@@ -36,11 +35,13 @@ class Flow:
     each state's size there: an infected class that has fallen by ten decades is still followed to full accuracy.
     """
 
-    def __init__(self, problem: Problem, integrands: ca.SX | None = None) -> None:
+    @classmethod
+    def of(cls, problem: Problem) -> Flow:
+        return problem.equations.tool(cls, problem)
+
+    def __init__(self, problem: Problem) -> None:
         s = self._symbols = problem.symbols
-        if integrands is None:
-            integrands = ca.vertcat(s.running, rows(s.left, problem.indices("integral")))
-        rates = ca.densify(ca.vertcat(s.dynamics, integrands))
+        rates = ca.densify(ca.vertcat(s.dynamics, s.running, rows(s.left, problem.indices("integral"))))
         self._size = rates.numel()
         self._rates = ca.Function("rates", s.arguments, [rates])
         # Rounding in the terms of an equation limits the accuracy of a state that is their small difference.

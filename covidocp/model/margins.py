@@ -28,9 +28,10 @@ def control_sizes(problem: Problem, controls: Array) -> Array:
     return np.where(np.isfinite(span), np.clip(3 * used, 1e-4 * span, span), np.where(used > 0, used, 1.0))
 
 
-def violation(problem: Problem, differences: Array, which: list[int]) -> Array:
-    """From left - right of the constraints `which`, the amount by which each is missed: negative where it is slack."""
-    relations = np.array([problem.constraints[i].relation for i in which])
+def violation(problem: Problem, differences: Array, which: list[int] | None = None) -> Array:
+    """From left - right of all constraints, or of `which`, by how much each is missed: negative if it is slack."""
+    relations = np.array([constraint.relation for constraint in problem.constraints], dtype=str)
+    relations = relations if which is None else relations[which]
     return np.where(relations == "==", np.abs(differences), np.where(relations == "<=", differences, -differences))
 
 
@@ -45,6 +46,10 @@ class Sizes:
 
 class Margins:
     """Evaluates constraints, and the sizes against which they and the objective are judged, along trajectories."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Margins:
+        return problem.equations.tool(cls, problem)
 
     def __init__(self, problem: Problem) -> None:
         s = problem.symbols
@@ -84,6 +89,13 @@ class Margins:
         left[problem.indices("integral")] = integrals
         left[self._path] = right[self._path] = 0.0
         return float(terminal[0]), left - right
+
+    def missed(self, problem: Problem, states: Piecewise, controls: Piecewise, integrals: Array) -> Array:
+        """The largest violation of each constraint."""
+        differences = self.at_end(problem, states.values[-1, -1], integrals, states.breaks[-1])[1]
+        missed = violation(problem, differences)
+        missed[self._path] = self.worst(problem, states, controls)[0].max(axis=0)
+        return missed
 
     def path(self, problem: Problem, states: Piecewise, controls: Piecewise, points: Array) -> Array:
         """The violation of each path constraint at `points` of shape (intervals, count)."""

@@ -1,0 +1,78 @@
+"""A start for a constrained problem: descend on the objective plus the squares of the constraints' violations."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import casadi as ca
+import numpy as np
+
+from ..model.equations import Equations, column
+from ..model.frozen import Named
+from ..model.margins import Sizes, violation
+from ..model.method import Settings
+from ..model.piecewise import differentiation
+from ..model.problem import Problem, Quantity
+from .condensed import Point
+from .descent import descend
+from .element import Elements
+from .iterate import Iterate
+from .mesh import Mesh
+
+WEIGHT, PATH_WEIGHT = 30.0, 300.0  # of a violation as large as its constraint, against the objective
+
+
+def penalised_start(problem: Problem, start: Iterate, settings: Settings) -> Iterate | None:
+    """A control that is nearly optimal and nearly keeps the constraints, on a mesh that resolves its states."""
+    n, mesh, integral = len(problem.states), start.mesh, problem.indices("integral")
+    sizes = start.sizes(problem)
+    relaxed = _penalised(problem, sizes, mesh.horizon)
+    elements = Elements(relaxed)
+    t = start.controls.times(mesh.nodes)[..., None]
+    rates = problem.equations.values(t, start.x[:, 1:], start.u, problem.p, mesh.horizon)[3][..., integral]
+    rises = np.linalg.solve(differentiation(mesh.state_nodes)[1:, 1:], rates * mesh.widths[:, None, None])
+    totals = np.pad(rises, ((0, 0), (1, 0), (0, 0))) + (np.cumsum(rises[:, -1], axis=0) - rises[:, -1])[:, None]
+    plain = Mesh.plain(mesh.breaks, mesh.degree, np.zeros(len(problem.controls), dtype=bool))
+    guess = dataclasses.replace(start, mesh=plain, x=np.concatenate([start.x, totals], axis=-1))
+    sizes = dataclasses.replace(sizes, states=np.append(sizes.states, sizes.constraints[integral]))
+    found = descend(Point(elements, relaxed, guess), guess, sizes, 1e-5, settings)
+    if found is None or found.costates is None or found.objective < -1e3 * sizes.objective:
+        return None  # the penalty was too weak to hold the objective
+    # The slopes of the penalties estimate the multipliers.
+    mesh, x = found.mesh, found.x[..., :n]
+    t = found.controls.times(mesh.nodes)[..., None]
+    _, _, _, left, right = problem.equations.values(t, x[:, 1:], found.u, problem.p, mesh.horizon)
+    left[-1, -1, integral] = found.x[-1, -1, n:]
+    missed = left - right
+    missed *= violation(problem, missed) > 0
+    slopes, path = 2 * WEIGHT * sizes.objective * missed / sizes.constraints**2, problem.indices("path")
+    multipliers = slopes[-1, -1].copy()
+    multipliers[path] = 0.0
+    densities = slopes[..., path] * PATH_WEIGHT / WEIGHT / mesh.horizon
+    return Iterate(mesh, x, found.u, found.objective, found.costates[..., :n], densities, multipliers)
+
+
+def _penalised(problem: Problem, sizes: Sizes, horizon: float) -> Problem:
+    """The problem without constraints. Each integral becomes a state."""
+    s, integral = problem.symbols, problem.indices("integral")
+    totals = {i: ca.SX.sym(f"integral_{i}") for i in integral}
+    running, terminal = s.running, s.terminal
+    for i, constraint in enumerate(problem.constraints):
+        missed = (totals.get(i, s.left[i]) - s.right[i]) / sizes.constraints[i]
+        if constraint.relation != "==":
+            missed = ca.fmax(missed if constraint.relation == "<=" else -missed, 0)
+        if constraint.kind == "path":
+            running = running + PATH_WEIGHT * sizes.objective / horizon * missed**2
+        else:
+            terminal = terminal + WEIGHT * sizes.objective * missed**2
+    symbols = dataclasses.replace(
+        s,
+        x=column([s.x, *totals.values()]),
+        dynamics=column([s.dynamics, *(s.left[i] for i in integral)]),
+        running=running,
+        terminal=terminal,
+        left=column([]),
+        right=column([]),
+    )
+    states = Named({**problem.states, **{f"integral {i}": Quantity(0.0) for i in integral}})
+    return dataclasses.replace(problem, equations=Equations(symbols), states=states, constraints=())
