@@ -7,7 +7,8 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
+from scipy.optimize import brentq
 
 import covidocp
 from covidocp import InputError, Model
@@ -149,6 +150,34 @@ def test_a_problem_with_no_minimum_is_not_called_optimal():
     # Past the conjugate point at pi / 2 the cost has no lower bound, though Pontryagin's conditions have a solution.
     problem = scalar(integrator, lambda t, x, u: u**2 - x**2, start=1, horizon=2)
     assert covidocp.solve(problem, "sweep", time_limit=5).status != "optimal"
+
+
+@pytest.mark.parametrize(("offset", "bounds"), [(1, (None, None)), (1, (0, 50)), (0, (-50, 50))])
+def test_it_does_not_stop_on_a_saddle(offset, bounds):
+    # u = 0 meets Pontryagin's conditions. The optimum has x'' = 2 x^3 - x, with x(0) = 0 and x'(3) = 0.
+    def shot(slope):
+        def rates(t, y):
+            return y[1], 2 * y[0] ** 3 - y[0], y[1] ** 2 - y[0] ** 2 + y[0] ** 4
+
+        return solve_ivp(rates, (0, 3), [0, slope, 0], "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+
+    problem = scalar(integrator, lambda t, x, u: offset + u**2 - x**2 + x**4, horizon=3, bounds=bounds)
+    optimum = 3 * offset + shot(brentq(lambda slope: shot(slope)[1], 0.1, 0.4999, xtol=1e-15))[2]
+    assert_optimum(covidocp.solve(problem, "sweep"), optimum)
+
+
+def test_it_breaks_the_symmetry_between_two_like_controls():
+    m = Model("twins", horizon=1)
+    x, y, u, v = m.state("x", 0), m.state("y", 0), m.control("u", 0, 1), m.control("v", 0, 1)
+    m.dynamics(x=u, y=v)
+    m.minimize(running=u**2 + v**2, terminal=1 - x - y + 3 * x * y)
+    # Even effort gives 0.8, and all of it on one side 0.75.
+    assert_optimum(covidocp.solve(m.build(), "sweep"), 0.75)
+
+
+def test_nothing_to_do_costs_nothing():
+    solution = covidocp.solve(covidocp.load("khondaker", set={"E": 0, "I": 0, "H": 0}), "sweep")
+    assert (solution.status, solution.objective) == ("optimal", 0)
 
 
 def test_running_out_of_time_is_said():

@@ -75,6 +75,25 @@ def first_iterate(system: System, scout: Scout, guess: Guess | None = None) -> I
     return settle(system, grid_for(breaks, times, steps), constant)
 
 
+def nudged(current: Iterate, cost: float) -> Iterate:
+    """The control moved by about this much in cost, in a shape that has no symmetry in time or between controls.
+
+    By symmetry a start can lie on the ridge that leads to a saddle, where Pontryagin's conditions hold as well. Off
+    the ridge, descent leaves it.
+    """
+    grid, minimum, horizon = current.grid, current.minimum, current.grid.breaks[-1]
+    index = np.arange(1, current.u.shape[-1] + 1)
+    shape = np.sin(2.4 * index + (1 + index % 3) * grid.times[:, 1:-1, None] / horizon)
+    move = np.fmin(np.sqrt(2 * cost / horizon / minimum.curvature), cost / horizon / np.abs(minimum.slope))
+    lower, upper = current.system.bounds
+    shape = np.where(current.u <= lower, np.abs(shape), np.where(current.u >= upper, -np.abs(shape), shape))
+    for part in (1, 1e-1, 1e-2, 1e-3):
+        trial = Iterate(current.system, grid, current.u + part * move * shape)
+        if trial.cost <= current.cost + 100 * cost and trial.sound:
+            return trial
+    return current
+
+
 def _best_constant(scout: Scout, problem: Problem) -> tuple[Array, Array] | None:
     """The cheapest of a few constant controls and its steps, or None if none of them can be integrated."""
     lower, upper = problem.bounds

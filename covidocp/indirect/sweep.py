@@ -14,7 +14,7 @@ from .grid import GAUSS
 from .hamiltonian import obstacle
 from .passes import Iterate, Passes, System
 from .refine import Assessment, TooFine, settle, smoothness
-from .start import Scout, first_iterate
+from .start import Scout, first_iterate, nudged
 
 MOST_ROUNDS = 80
 SWEEPS_A_ROUND = 40
@@ -65,17 +65,23 @@ class Sweep:
         if current is None:
             return
         descent, fixed, previous = Descent(), current.grid.breaks, current.cost
-        final, goal, noise, patience = settings.tol * MARGIN, 1e-4, 1e-9, 3
-        for _ in range(MOST_ROUNDS):
+        final, goal, noise, patience = settings.tol * MARGIN, 3e-4, 1e-9, 3
+        for done in range(MOST_ROUNDS):
             goal = max(goal, final)
+            if current.cost == 0:  # no scale to converge to, so only see whether the way leads down
+                probe = _converge(nudged(current, 1e-9), Descent(), goal, noise, settings, [])
+                current = probe if probe.cost < 0 else current
+            elif done == 1:
+                current = nudged(current, min(30 * settings.tol, 1e-2) * current.size)
             current = _converge(current, descent, goal, noise, settings, history)
             assessment = Assessment(current)
-            polished = assessment.error <= 100 * final and assessment.roughness.max() <= 3 * smoothness(final)
+            polished = max(assessment.error / 100, current.gaps.sum()) <= final
+            polished &= assessment.roughness.max() <= 3 * smoothness(final)
             if not polished and assessment.error <= settings.tol:  # along a flat valley the gap says too little
                 assessment.error = max(assessment.error, abs(assessment.fine.cost - previous) / current.size)
             error, previous = assessment.error, assessment.fine.cost
             patience -= error <= settings.tol
-            ripe = error <= settings.tol and (polished or patience < 0)
+            ripe = done > 0 and error <= settings.tol and (polished or patience < 0)
             yield assessment, ripe
             if ripe:  # the check refused it
                 final, patience = final / 30, 3
@@ -96,7 +102,7 @@ class Sweep:
 def _converge(
     current: Iterate, descent: Descent, goal: float, noise: float, settings: Settings, history: list[Step]
 ) -> Iterate:
-    """Sweep until the gap is below `goal`, or the grid no longer suits the control."""
+    """Sweep until the gap is well below `goal`, or the grid no longer suits the control."""
     for sweep in range(SWEEPS_A_ROUND):
         gap = float(current.gaps.sum())
         history.append(Step(len(current.u), 1, current.cost, gap))
@@ -106,7 +112,7 @@ def _converge(
             if sweep:
                 break
             raise TimeoutError
-        if gap <= goal or (sweep and current.step_errors.max() > 1e-3):
+        if gap <= goal / 10 or (sweep and current.step_errors.max() > 1e-3):
             break
         better = descent.step(current, noise)
         if better is None:
