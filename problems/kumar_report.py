@@ -76,6 +76,8 @@ def _approach(study: Study) -> Iterator[Part]:
             start |= {name: value * (1 + step / 2) for name, value in size.items()}
             runs[f"start {i}"] = study.simulation(f"{MODEL}:{scenario}", horizon, **start)
         caption = f"The approach to the {goal.kind} state, from three starts of our choice. Our copy gives none."
+        if scenario == "dies-out":
+            caption += " The last gap in S and L closes only over 1/d, a lifetime."
         panels = [
             replace(
                 panel,
@@ -133,9 +135,8 @@ def _control(study: Study) -> Iterator[Part]:
     none, best = study.simulation("kumar"), study.optimum("kumar")
     names, runs = list(best.problem.states), {"with control": best}
     yield Figure("Figure 11", "The optimal controls.", each_control(best), [best])
-    yield Figure(
-        "Figure 12", "The states with and without control.", states(names, runs, none, log=[*INFECTED, "R"]), [best]
-    )
+    caption = "The states with and without control. As the controls end, infection grows again."
+    yield Figure("Figure 12", caption, states(names, runs, none, log=[*INFECTED, "R"]), [best])
     yield Figure("Figure 13", "The first five days of the same.", states(names, runs, none, until=5), [best])
 
     days = {name: best.peak_time(name) for name in best.problem.controls}

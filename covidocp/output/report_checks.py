@@ -42,7 +42,11 @@ def printed_system(study: Study, name: str, path: Path) -> Iterator[Part]:
     yield Table(f"{name}: equations that differ", caption, columns, code=tuple(columns))
 
     if check.cost is None:
-        yield Table(f"{name}: cost of following them", "", {"finding": [check.notes[-1]]})
+        yield Table(
+            f"{name}: cost of following them",
+            "The sweep is run with the printed equations.",
+            {"finding": [check.notes[-1]]},
+        )
         return
     costs = {name: check.cost} | {
         variant.name: check_derivation(variant, path).cost for variant in map(problem.scenario, problem.scenarios)

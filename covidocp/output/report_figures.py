@@ -75,6 +75,7 @@ def _field(drawing: matplotlib.figure.Figure, axes: Any, field: Field) -> None:
     x, y = np.meshgrid(field.xs, field.ys)
     if field.surface:
         axes.plot_surface(x, y, field.values, cmap="viridis", linewidth=0)
+        axes.set(xlim=(field.xs[0], field.xs[-1]), ylim=(field.ys[0], field.ys[-1]))
         return
     bar = drawing.colorbar(axes.contourf(x, y, field.values, levels=12, cmap="viridis"), ax=axes)
     bar.set_label(style.plain(field.z), fontsize=style.FONT)
