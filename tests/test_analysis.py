@@ -253,6 +253,7 @@ def test_warnings(changes, free, r0, warning):
         ({}, None, None, r"\[epidemic\]\ninfected"),
         ({"S": (1, "0.1*S - beta*S*I")}, NEW, None, "disease_free = { S = 1 }"),
         ({"S": (1, "0.1 - beta*S*I")}, NEW, None, "never comes to a rest"),
+        ({"I": (0.01, "beta*S*I - gamma*S")}, NEW, None, "equation for I does not keep it non-negative"),
         ({}, NEW, ["I", "R"], "R does not die out"),
         ({"E": (0, "beta*S*I - E"), "I": (0.01, "E - gamma*I")}, {"E": "beta*S*I"}, None, "I gives rise"),
         ({"I": (0.01, "beta*S*sqrt(I) - gamma*I")}, {"I": "beta*S*sqrt(I)"}, None, "no finite slope"),
@@ -267,6 +268,7 @@ def test_refusals(changes, new, infected, message):
     ("state", "equation", "needs"),
     [
         ("R", "gamma*I - mu*S", {"S"}),
+        ("R", "gamma*I - mu*S - mu*R", {"S"}),
         ("R", "-gamma*I - mu*R", {"I"}),
         ("S", "mu - beta*R*I - mu*S", {"R", "I"}),
         ("R", "gamma*I - mu*R - u*S", {"S", "u"}),
@@ -279,6 +281,21 @@ def test_a_typing_error_is_traced_to_its_equation(state, equation, needs):
     assert (leak.state, set(leak.at)) == (state, needs)
     values = dict.fromkeys("SIRu", 0) | RATES | {"mu": 0.01} | dict(leak.at)
     assert leak.rate == approx(eval(equation, values)) and leak.rate < 0
+
+
+@pytest.mark.parametrize(("total", "named"), [("mu - mu*N - 0.1*I", []), ("mu - mu*N - 0.3*I", ["N"])])
+def test_a_total_is_zero_only_with_its_parts(total, named):
+    assert [leak.state for leak in analyze(RATES | {"mu": 0.01}, BIRTHS | {"N": (1, total)}, NEW).leaks] == named
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e14])
+def test_the_unit_of_a_pathogen_does_not_matter(unit):
+    force = f"S*B/({unit} + B)"
+    states = {"S": (1, f"1e-4*(1 - S) - {force}"), "I": (1e-4, f"{force} - 0.2*I"), "B": (0, f"{unit}*I - 0.25*B")}
+    result = analyze({}, states, {"I": force}, ["I", "B"])
+    infected = 0.95 / (2000 + 0.2)
+    assert result.r0 == approx(20)
+    assert [(e.state["I"], e.state["B"] / unit) for e in endemic(result)] == [approx((infected, 4 * infected))]
 
 
 def test_the_result_is_immutable_and_pickles():

@@ -129,6 +129,7 @@ def test_values_that_the_data_cannot_tell_apart(data):
     result = covidocp.fit(problem, data, "x=y", "a,b,c,x")
     assert result.estimates["a"] + result.estimates["b"] == approx(0.4, rel=0.02)
     assert [math.isinf(error) for error in result.standard_errors.values()] == [True, True, True, False]
+    assert result.estimates["c"] == approx(1, rel=1e-3)
     assert len(result.warnings) == 2
     assert "tell a and b apart" in result.warnings[0] and "c has no effect" in result.warnings[1]
 

@@ -99,12 +99,7 @@ def _leaks(analysis: Analysis) -> None:
     if not analysis.leaks:
         common.say("The equations keep the states non-negative at every point tried.")
     for leak in analysis.leaks:
-        where = "".join(f"{name} = {value:.6g}, " for name, value in leak.at.items())
-        common.paragraph(
-            f"The equation for {leak.state} does not keep it non-negative: with {where}{leak.state} = 0 and all else "
-            f"0, it gives {leak.rate:.4g}. Look for a wrong sign or a wrong name in it.",
-            rest="  ",
-        )
+        common.say(f"The equation for {leak.state} lets it turn negative.")
 
 
 def _varied(r0: pd.Series, saved: bool) -> None:

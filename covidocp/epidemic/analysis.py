@@ -88,19 +88,22 @@ def analyze(problem: Problem) -> Analysis:
         raise InputError(f"analyze takes a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
     with LOCK, np.errstate(all="ignore"):
         field = Field(problem)
-        reproduction = Reproduction(field)
+        try:
+            reproduction = Reproduction(field)
+        except InputError as error:  # a typing error is the likelier cause, if there is a sign of one
+            raise InputError("\n".join(map(str, [*leaks(field), error]))) from None
         gradient, simple = reproduction.gradient()
         indices = gradient[: len(problem.parameters)] * problem.p / reproduction.value
         indices[np.abs(indices) < 1e-13] = 0.0  # what is left of terms that cancel
-        population = max(np.abs(problem.x0).sum(), np.abs(reproduction.state).sum()) or 1.0
+        leaking = leaks(field, reproduction.state)
         return Analysis(
             problem,
             reproduction.value,
             Named(zip(problem.states, reproduction.state.tolist(), strict=True)),
             Named(zip(problem.parameters, indices.tolist(), strict=True)),
             equilibria(reproduction),
-            leaks(problem, population),
-            tuple(_warnings(reproduction, simple)),
+            leaking,
+            (*map(str, leaking), *_warnings(reproduction, simple)),
         )
 
 
@@ -136,6 +139,8 @@ def _warnings(reproduction: Reproduction, simple: bool) -> Iterator[str]:
         yield "R0 is 0: nobody can be infected at the disease-free state. Check new_infections, or give disease_free."
     elif not simple:
         yield "Several strains or groups share this R0. The indices are for one of them, and hold on one side only."
-    for name, state in problem.states.items():
-        if state.value < 0:
-            yield f"{name} starts below zero, at {state.value:g}."
+    for name, start, rest in zip(field.names, problem.x0, x, strict=True):
+        if start < 0:
+            yield f"{name} starts below zero, at {start:g}."
+        elif rest < 0:
+            yield f"{name} is below zero at the disease-free state, at {rest:g}."

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..model.frozen import Array
 from .estimation import Minimum
@@ -33,7 +34,9 @@ def uncertainty(minimum: Minimum) -> tuple[Array, Array]:
     return np.where(unfixed, np.inf, errors), root.T @ root / np.outer(spread, spread)
 
 
-def doubts(names: Sequence[str], minimum: Minimum, held: Array, errors: Array, correlations: Array) -> Iterator[str]:
+def doubts(
+    names: Sequence[str], minimum: Minimum, held: NDArray[np.bool_], errors: Array, correlations: Array
+) -> Iterator[str]:
     """Warnings about the estimates. `held` marks those on a bound."""
     if not minimum.converged:
         yield "The search did not converge. Free fewer values, bound them with --bounds, or start elsewhere with --set."

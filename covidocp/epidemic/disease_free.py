@@ -112,11 +112,11 @@ class DiseaseFree:
         return x
 
     def _attracts(self, x: Array, start: Array, p: Array, m: Mask) -> bool:
-        """Whether a population can end at x: Newton's method also finds rests that repel or are negative."""
+        """Whether a population can end at x: Newton's method also finds rests that repel, or with S < 0."""
         if np.array_equal(x, start):
             return True
         block = self.field(x, p)[1][np.ix_(m, m)]
-        if not np.isfinite(block).all() or ((x < 0) & (start >= 0)).any():
+        if not np.isfinite(block).all() or (x[self.susceptible] < 0).any():
             return False
         rates = np.linalg.eigvals(block)
         return bool(rates.real.max() <= 1e-10 * np.abs(rates).max())

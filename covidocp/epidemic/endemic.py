@@ -8,23 +8,26 @@ from scipy.sparse.csgraph import shortest_path
 
 from ..model.frozen import Array
 from .field import Field, Mask, at_rest, largest
+from .reproduction import Reproduction
 
 STARTS = 96
 ITERATIONS = 70
 
 
-def endemic_states(field: Field, disease_free: Array) -> list[Array]:
+def endemic_states(reproduction: Reproduction) -> list[Array]:
     """The distinct equilibria found, in rising order of prevalence, with the conserved totals of the initial state."""
+    field, disease_free = reproduction.field, reproduction.state
     problem, core = field.problem, field.core
     size = max(np.abs(problem.x0[core]).sum(), np.abs(disease_free[core]).sum()) or 1.0
     laws = field.conserved(core)
     # Each conserved total makes one equation redundant, and takes its place.
     redundant = qr(laws * np.where(field.infected[core], 1e-3, 1), pivoting=True)[2][: len(laws)] if len(laws) else []
-    x = _starts(field, disease_free, size)
+    units = _units(reproduction)
+    x = _starts(field, disease_free, size, units)
     found: list[Array] = []
     for _ in range(ITERATIONS):
         # Newton's steps are relative, so a state that tends to zero never gets there by itself.
-        rounded = np.where(core & (x < 1e-15 * size), 0.0, x)
+        rounded = np.where(core & (x < 1e-15 * size * np.minimum(units, 1)), 0.0, x)
         drift = np.abs((rounded - problem.x0)[:, core] @ laws.T).max(axis=1, initial=0.0)
         done = at_rest(rounded, *field(rounded, problem.p), 1e-13)[:, core].all(axis=1) & (drift < 1e-10 * size)
         infected = rounded[:, field.infected].any(axis=1)
@@ -51,13 +54,24 @@ def _newton_step(field: Field, x: Array, laws: Array, redundant: list[int]) -> A
     # The diagonal keeps absent strains absent, and lets no start stop the others with a singular matrix.
     diagonal = np.where(x > 0, np.linspace(1e-14, 2e-14, x.shape[1]), 1.0)
     matrix = matrix / scale[..., None] + diagonal[:, None, :] * np.eye(x.shape[1])
+    right = (-f / scale)[..., None]
     try:
-        return np.linalg.solve(matrix, (-f / scale)[..., None])[..., 0]
+        step = np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
-        return (np.linalg.pinv(matrix) @ (-f / scale)[..., None])[..., 0]
+        step = np.linalg.pinv(matrix) @ right
+    return np.asarray(step[..., 0], dtype=float)
 
 
-def _starts(field: Field, disease_free: Array, size: float) -> Array:
+def _units(reproduction: Reproduction) -> Array:
+    """How large each infected state is beside those that new cases enter: bacteria are not counted like people."""
+    units, entered = np.ones(len(reproduction.state)), reproduction.F.any(axis=1)
+    if entered.any():
+        amounts = np.abs(np.linalg.solve(reproduction.V, 1.0 * entered))
+        units[reproduction.field.order] = np.where(amounts > 0, amounts / amounts[entered].max(), 1.0)
+    return units
+
+
+def _starts(field: Field, disease_free: Array, size: float, units: Array) -> Array:
     """States from a trace of infection to nearly all infected: with every strain, with each alone, and with some."""
     random = np.random.default_rng(0)
     strains = _strains(field)
@@ -69,6 +83,7 @@ def _starts(field: Field, disease_free: Array, size: float) -> Array:
     prevalence = size / field.infected.sum() * 10 ** random.uniform(-7, 0, (len(allowed), 1))
     depleted = 10 ** (-3 * random.random((len(allowed), 1)) ** 2)
     x = np.where(disease_free > 0, disease_free * depleted, prevalence) * random.uniform(0.5, 1, allowed.shape)
+    x[::2] *= units
     return x * allowed
 
 

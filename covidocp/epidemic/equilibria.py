@@ -40,7 +40,7 @@ def equilibria(reproduction: Reproduction) -> tuple[Equilibrium, ...]:
         neutral = len(left_null(field(x, problem.p)[1][np.ix_(uninfected, uninfected)]))
         found.append(_described(reproduction, "disease-free", x, neutral))
     neutral, families = len(field.conserved(field.core)), set()
-    for x in endemic_states(field, reproduction.state):
+    for x in endemic_states(reproduction):
         equilibrium = _described(reproduction, "endemic", x, neutral)
         if equilibrium.stable is None:
             # Either one of a continuum, which one member stands for, or the disease-free state itself at R0 = 1.

@@ -10,9 +10,12 @@ from scipy.optimize import least_squares, lsq_linear
 
 from ..model.frozen import Array
 
-Residuals = Callable[[Array], tuple[Array, Array]]  # values -> residuals and their Jacobian
+Residuals = Callable[
+    [Array], tuple[Array, Array]
+]  # values -> residuals, in units of the largest datum, and their Jacobian
 TOLERANCE = 1e-10
 KNEE = 1e-2
+RIDGE = 1e-8  # damps only the steps in values that have no effect, which would otherwise drift without end
 TRIALS, RESTARTS = 48, 4
 
 
@@ -54,9 +57,9 @@ def minimise(residuals: Residuals, start: Array, lower: Array, upper: Array) -> 
     if not np.isfinite(transformed(z)[0]).all():
         return Minimum(start, *transformed(z), converged=False)
     found = least_squares(
-        lambda z: transformed(z)[0],
+        lambda z: np.append(transformed(z)[0], np.zeros(len(z))),
         z,
-        lambda z: transformed(z)[1],
+        lambda z: np.vstack([transformed(z)[1], RIDGE * np.eye(len(z))]),
         (low - shift, high - shift),
         ftol=TOLERANCE,
         xtol=TOLERANCE,
@@ -64,7 +67,8 @@ def minimise(residuals: Residuals, start: Array, lower: Array, upper: Array) -> 
         max_nfev=200 + 50 * len(start),
     )
     values = np.clip(knee * np.sinh(found.x + shift), lower, upper)
-    minimum = Minimum(values, found.fun, found.jac / (knee * np.cosh(found.x + shift)), found.status > 0)
+    r, jacobian = found.fun[: -len(z)], found.jac[: -len(z)]
+    minimum = Minimum(values, r, jacobian / (knee * np.cosh(found.x + shift)), found.status > 0)
     return _onto_bounds(residuals, minimum, lower, upper)
 
 

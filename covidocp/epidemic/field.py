@@ -58,9 +58,10 @@ class Field:
 
     def conserved(self, states: Mask) -> Array:
         """Orthonormal rows c over `states` with c . f = 0 everywhere: the totals that never change."""
-        f = self(self.scattered(2 * len(self.names) + 20), self.problem.p)[0][:, states]
-        f = f[np.isfinite(f).all(axis=1)]
-        return np.linalg.qr(left_null(f.T).T)[0].T
+        f, jacobians = self(self.scattered(2 * len(self.names) + 20), self.problem.p)
+        # A term that is tiny beside the others of its equation still shows in its own column of the Jacobian.
+        columns = np.hstack([f.T, *jacobians[:2]])[states]
+        return np.linalg.qr(left_null(columns[:, np.isfinite(columns).all(axis=0)]).T)[0].T
 
 
 def left_null(matrix: Array) -> Array:
@@ -69,7 +70,7 @@ def left_null(matrix: Array) -> Array:
         return np.empty((0, len(matrix)))
     scaled = matrix / largest(matrix.T)
     rows = largest(scaled)
-    u, singular, _ = np.linalg.svd(scaled / rows[:, None])
+    u, singular, _ = np.linalg.svd(scaled / rows[:, None], full_matrices=len(matrix) > matrix.shape[1])
     null = u[:, np.count_nonzero(singular > 1e-12 * singular[0]) :].T
     return np.where(np.abs(null) > 1e-12, null, 0.0) / rows
 

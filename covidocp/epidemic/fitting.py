@@ -110,6 +110,7 @@ def fit(
     seen = read_observations(data, list(pairs.values()), layout, start, end, problem.time_unit)
     known = ~np.isnan(seen.values)
     divisors = _divisors(seen.values, scale)
+    weights = 1 / divisors / (np.nanmax(np.abs(seen.values) / divisors) or 1.0)
     with LOCK, np.errstate(all="ignore"):
         unknowns = Unknowns(problem, free, bounds or {})
         if known.sum() < len(unknowns.names) or seen.times[-1] == 0:
@@ -121,7 +122,7 @@ def fit(
 
         def residuals(values: Array) -> tuple[Array, Array]:
             model, slopes = predict(values)
-            return ((model - seen.values) / divisors)[known], (slopes / divisors[..., None])[known]
+            return ((model - seen.values) * weights)[known], (slopes * weights[..., None])[known]
 
         box = unknowns.start, unknowns.lower, unknowns.upper
         minimum = minimise(residuals, *box)
@@ -141,7 +142,7 @@ def _pairs(observe: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
     if isinstance(observe, Mapping):
         items = [(str(left), str(right)) for left, right in observe.items()]
     else:
-        items = [str(text).partition("=")[::2] for text in ([observe] if isinstance(observe, str) else observe)]
+        items = [str(text).partition("=")[::2] for text in ([observe] if isinstance(observe, str) else observe or ())]
     pairs = {left.strip(): right.strip() for left, right in items}
     if not pairs or not all(left and right for left, right in pairs.items()):
         raise InputError('Pair each expression with its columns, as in --observe "I=confirmed - recovered".')
@@ -197,7 +198,7 @@ def _result(
         standard_errors=named(np.where(held, np.nan, errors)),
         correlations=Named(zip(unknowns.names, map(named, correlations), strict=True)),
         assumptions=diagnostics.assumptions(seen.values, model, divisors),
-        sum_of_squares=minimum.sum_of_squares,
+        sum_of_squares=float(np.nansum(((model - seen.values) / divisors) ** 2)),
         r_squared=r_squared,
         points=len(seen.times),
         origin=seen.origin,

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from .sheets import Row, from_frame, read_sheets
 from .tables import Table, find_table, key
 from .timeline import Moment, Timeline, find_timeline
 
-Data = pd.DataFrame | str | os.PathLike[str]
+Data: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Limit = str | float | date | None
 DAYS = {"hour": 1 / 24, "h": 1 / 24, "day": 1.0, "d": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 REPEATED = ("sum", "mean", "first", "last")

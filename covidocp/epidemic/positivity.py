@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import casadi as ca
@@ -11,6 +11,7 @@ import numpy as np
 from ..model.compiled import Pointwise
 from ..model.frozen import Array, Named
 from ..model.problem import Problem
+from .field import Field
 
 SAMPLES = 600
 
@@ -23,25 +24,25 @@ class Leak:
     rate: float
     at: Mapping[str, float]
 
+    def __str__(self) -> str:
+        where = "".join(f"{name} = {value:.6g}, " for name, value in self.at.items())
+        return (
+            f"The equation for {self.state} does not keep it non-negative: with {where}{self.state} = 0 and all else "
+            f"0, it gives {self.rate:.4g}. Look for a wrong sign or a wrong name in it."
+        )
 
-def leaks(problem: Problem, population: float) -> tuple[Leak, ...]:
-    """Try each equation with its own state at zero, the others within `population`, and controls within bounds."""
-    s = problem.symbols
-    variables = ca.vertcat(s.t, s.x, s.u)
+
+def leaks(field: Field, disease_free: Array | None = None) -> tuple[Leak, ...]:
+    """Try each equation with its own state at zero, the others within the population, and controls within bounds."""
+    problem = field.problem
     names = ["t", *problem.states, *problem.controls]
-    samples = _samples(problem, population)
-    found = []
+    population = max(np.abs(x).sum() for x in (problem.x0, disease_free) if x is not None) or 1.0
+    samples, found = _samples(problem, population), []
     for i, name in enumerate(problem.states):
-        terms = ca.dot(ca.fabs(ca.gradient(s.dynamics[i], variables)), ca.fabs(variables))
-        equation = Pointwise([variables, s.p, s.tf], [s.dynamics[i], terms])
-
-        def falling(points: Array, equation: Pointwise = equation) -> Array:
-            rate, size = (column[..., 0] for column in equation(points, problem.p, problem.horizon.value))
-            return np.where(np.isfinite(rate) & (rate < -1e-12 * np.nan_to_num(size, posinf=0.0)), rate, 0.0)
-
+        falling = _falling(problem, problem.symbols.dynamics[i])
         points = samples * (np.arange(len(names)) != i + 1)
         rates = falling(points)
-        if rates.any():
+        if rates.any() and not _is_total(field, i, points):
             point = points[np.flatnonzero(rates)[0]]
             for j in reversed(range(len(names))):  # drop what is not needed, to point at the term at fault
                 simpler = point * (np.arange(len(names)) != j)
@@ -49,6 +50,31 @@ def leaks(problem: Problem, population: float) -> tuple[Leak, ...]:
             at = Named((other, value) for other, value in zip(names, point.tolist(), strict=True) if value)
             found.append(Leak(name, float(falling(point)), at))
     return tuple(found)
+
+
+def _falling(problem: Problem, rates: ca.SX) -> Callable[[Array], Array]:
+    """The sum of `rates` at rows of (t, x, u) where it is negative beyond the rounding in its terms, else 0."""
+    s = problem.symbols
+    variables = ca.vertcat(s.t, s.x, s.u)
+    terms = ca.fabs(ca.jacobian(rates, variables)) @ ca.fabs(variables)
+    evaluate = Pointwise([variables, s.p, s.tf], [ca.sum1(rates), ca.sum1(terms)])
+
+    def falling(points: Array) -> Array:
+        value, size = (column[..., 0] for column in evaluate(points, problem.p, problem.horizon.value))
+        return np.where(np.isfinite(value) & (value < -1e-12 * np.nan_to_num(size, posinf=0.0)), value, 0.0)
+
+    return falling
+
+
+def _is_total(field: Field, i: int, points: Array) -> bool:
+    """Whether state i, such as N, starts and stays at or above the sum of the others, and so is 0 only with them."""
+    problem, parts = field.problem, field.core & (np.arange(len(field.names)) != i)
+    signs = np.where(np.arange(len(parts)) == i, 1.0, -1.0 * parts)
+    level = points.copy()
+    level[:, i + 1] = points[:, 1 : len(parts) + 1] @ parts
+    surplus = _falling(problem, ca.SX(signs) * problem.symbols.dynamics)
+    # People write N = 1e9 beside S = 1e9 and a few infected.
+    return bool(signs @ problem.x0 >= -1e-3 * abs(problem.x0[i])) and not surplus(level).any()
 
 
 def _samples(problem: Problem, population: float) -> Array:

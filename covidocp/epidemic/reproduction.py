@@ -53,7 +53,8 @@ class Reproduction:
         uninfected = ~field.infected
         direct = np.append(by_p, np.zeros(len(by_x)))
         total = direct + by_x[uninfected] @ self.disease_free.slopes(problem.p, problem.x0)[uninfected]
-        return total @ problem.propagation(), np.count_nonzero(np.abs(values - values[k]) < 1e-7 * self.value) < 2
+        ties = int(np.count_nonzero(np.abs(values - values[k]) < 1e-7 * self.value))
+        return total @ problem.propagation(), ties < 2
 
     def function(self, names: Sequence[str]) -> Callable[[ArrayLike], float]:
         """R0 as a function of some values, the others following. NaN where it is undefined or a flow runs backwards."""
@@ -64,8 +65,10 @@ class Reproduction:
             p, x0 = values(point)
             try:
                 with np.errstate(all="ignore"):
-                    F, V, negative = self._linearised(self.disease_free(p, x0), p)
-                    return _radius(F, V) if negative <= self.negative else math.nan
+                    x = self.disease_free(p, x0)
+                    F, V, negative = self._linearised(x, p)
+                    sound = negative <= self.negative and not ((x < 0) & (self.state >= 0)).any()
+                    return _radius(F, V) if sound else math.nan
             except (InputError, np.linalg.LinAlgError):
                 return math.nan
 
@@ -103,7 +106,7 @@ class Reproduction:
         # In F, one class of susceptibles can hide another's negative share, as with an efficacy above 1.
         classes = np.flatnonzero(self.disease_free.susceptible)
         alone = np.where(np.eye(len(x), dtype=bool)[classes] | ~self.disease_free.susceptible, x, 0.0)
-        (new,) = field.new_infections(alone + 1e-12 * x.sum() * field.infected, p)
+        (new,) = field.new_infections(alone + 1e-12 * np.abs(x).sum() * field.infected, p)
         return F, V, negative | {(field.names[classes[k]], field.epidemic.infected[i]) for k, i in np.argwhere(new < 0)}
 
     def _refuse_unlisted_states(self) -> None:

@@ -20,7 +20,7 @@ class Unknowns:
     """Unless `bounds` says otherwise, no value that starts non-negative may turn negative."""
 
     def __init__(self, problem: Problem, free: Iterable[str], bounds: Bounds) -> None:
-        listed = free.split(",") if isinstance(free, str) else free
+        listed = free.split(",") if isinstance(free, str) else () if free is None else free
         self.names = list(dict.fromkeys(filter(None, (str(name).strip() for name in listed))))
         if not self.names:
             raise InputError("Name the parameters or initial values to estimate, as in --free beta,gamma.")
