@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .epidemic.strategies import compare
     from .model.export import to_toml
     from .output.report import reproduce
+    from .output.results import save
     from .solver import Solver, solve
 
 # Imported on first use, so that a plain solve does not wait for SciPy, pandas, matplotlib or SymPy.
@@ -35,6 +36,7 @@ _LAZY = {
     "derive": ".checks.derivation",
     "fit": ".epidemic.fitting",
     "reproduce": ".output.report",
+    "save": ".output.results",
     "scan": ".epidemic.scans",
     "simulate": ".checks.simulation",
     "solve": ".solver",
@@ -61,6 +63,7 @@ __all__ = [
     "load",
     "printed",
     "reproduce",
+    "save",
     "scan",
     "simulate",
     "solve",

@@ -46,6 +46,7 @@ class Adaptive:
         self.estimator = Estimator(problem)
         self.starter = Starter(problem)
         self.last: tuple[Trajectory, Iterate] | None = None  # a warm start needs more than a solution shows
+        self.needed = 0  # the intervals of the last solve from cold
 
     def candidates(self, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
         return Run(self, problem, settings).candidates(guess)
@@ -111,6 +112,8 @@ class Run:
         horizon = float(np.clip(guess.horizon, problem.horizon.lower, problem.horizon.upper))
         if last and last[0] is guess.trajectory:
             start = last[1].stretched(horizon)
+            if len(start.mesh) > 1.3 * self.method.needed + 5:  # refinement only adds, so it must be undone at times
+                start = start.on(start.mesh.coarsened(self.method.needed))
             self.linear = self.method.estimator.linear(problem, start)
             if (self.linear == (start.mesh.shapes != Shape.NODAL).any(axis=0)).all():
                 yield start
@@ -134,6 +137,7 @@ class Run:
         sizes = guess.sizes(problem)
         error, polishing = np.inf if guess.mesh.degree == FIRST_DEGREE else 1e-3, 0
         errors: list[float] = []
+        fresh = guess.mesh.degree == FIRST_DEGREE
         while len(errors) < MOST_MESHES and (len(errors) <= PATIENCE or min(errors) < min(errors[:-PATIENCE]) / 2):
             if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
                 raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
@@ -154,6 +158,8 @@ class Run:
                 if goal.polished(estimate) or polishing > MOST_POLISHING:
                     candidate = self.outcome.solution(iterate, estimate, self.linear, "Not yet integrated again.")
                     method.last = candidate.trajectory, iterate
+                    if fresh:
+                        method.needed = len(iterate.mesh)
                     yield candidate
                     goal, polishing = goal.tightened(error, settings.tol), MOST_POLISHING - 1
             guess = self._next(iterate, estimate, goal, search)

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.frozen import Array
 from ..model.margins import POINTS, control_sizes
 from ..model.piecewise import lagrange, quadrature
 from ..model.problem import Problem
@@ -160,7 +161,7 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
 
     new = mesh.through(np.array(junctions))
     middles = (new.breaks[:-1] + new.breaks[1:]) / 2
-    flags = np.isin(new.breaks, junctions)
+    flags = (new.breaks[:, None] == junctions).any(axis=1)
     flags[[0, -1]] = False
     # Between two junctions, a free control is either set by a constraint all the way, or singular.
     segments = np.cumsum(flags)[:-1]

@@ -12,12 +12,12 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from ..model.frozen import Array
 from ..model.margins import Sizes, control_sizes
 from ..model.method import Settings
+from ..model.piecewise import legendre_coefficients
 from .condensed import Condensed, Point
 from .iterate import Iterate, state_scales
 from .riccati import Chain
@@ -47,7 +47,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
     for count in range(MOST_STEPS):
         costates = model.costates(model.cost_z[..., : point.n], model.terminal[0])
         best = point.iterate(costates, count)
-        size = max(abs(best.objective), 1e-4 * np.abs(point.costs()[0]).sum(), 1e-300)
+        size = max(abs(best.objective), 1e-4 * np.abs(best.costs).sum(), 1e-300)
         sizes = dataclasses.replace(sizes, objective=size)
         scale = state_scales(best.x, costates, sizes)
         yield best
@@ -89,21 +89,25 @@ def _simulate(point: Point, scale: Array) -> Condensed | None:
     previous = np.inf
     for attempt in range(8):
         model = Condensed(point)
-        step = model.correction(point.defects())
-        point.x += step
-        size = np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max()
-        if size < 1e-3:
-            point.x += model.correction(point.defects())
+        for chord in range(2):
+            step = model.correction(point.defects())
+            point.x += step
+            size = np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max()
+            if chord == 0:
+                first = size
+            if not first < 0.3 or size < 1e-4:
+                break
+        if first < 3e-2 and size < 1e-3:
             return model
-        if not size < (previous if attempt > 2 else np.inf):
+        if not first < (previous if attempt > 2 else np.inf):
             break
-        previous = size
+        previous = first
     return None
 
 
 def _unresolved(point: Point, model: Condensed, scale: Array, rough: float, growth: float) -> NDArray[np.bool_]:
     x, n = point.polynomials, point.n
-    last = np.linalg.inv(legendre.legvander(2 * point.mesh.state_nodes - 1, point.mesh.degree))[-1]
+    last = legendre_coefficients(point.mesh.state_nodes)[-1]
     # A state too small to show roughness can still hide an unstable mode, which Radau's method would damp.
     unstable = np.linalg.slogdet(growth * np.eye(n) - model.rates_z[..., :n])[0] < 0
     return (np.abs(last @ x) > rough * np.maximum(scale, np.abs(x).max(axis=1))).any(axis=1) | unstable.any(axis=1)

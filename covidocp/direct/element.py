@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model.compiled import along
+from ..model.compiled import Pointwise
 from ..model.equations import rows
 from ..model.frozen import Array
 from ..model.problem import Problem
@@ -37,9 +37,9 @@ class SymbolicElement:
         weights, rest = ca.SX.sym("weights", self.outputs), self.inputs - varying
         jacobian = ca.horzcat(ca.jacobian(y, z[:varying]), ca.SX(self.outputs, rest))
         hessian = ca.diagcat(ca.hessian(ca.dot(weights, y), z[:varying])[0], ca.SX(rest, rest))
-        self._value = ca.Function("value", [z, p], [ca.densify(y)])
-        self._jacobian = ca.Function("jacobian_blocks", [z, p], [jacobian])
-        self._hessian = ca.Function("hessian_blocks", [z, p, weights], [hessian])
+        self._value = Pointwise([z, p], [y])
+        self._jacobian = Pointwise([z, p], [jacobian], dense=False)
+        self._hessian = Pointwise([z, p, weights], [hessian], dense=False)
         self._jacobian_places, self._hessian_places = (
             np.array(d.sparsity().get_triplet(), dtype=int) for d in (jacobian, hessian)
         )
@@ -48,27 +48,27 @@ class SymbolicElement:
         return ca.vec(self._mapped(self._value, z, p))
 
     def jacobian(self, z: ca.MX, p: Array) -> ca.MX:
-        return block_diagonal(self._mapped(self._jacobian, z, p), self._jacobian.sparsity_out(0))
+        return block_diagonal(self._mapped(self._jacobian, z, p), self._jacobian.function.sparsity_out(0))
 
     def hessian(self, z: ca.MX, p: Array, weights: ca.MX) -> ca.MX:
         blocks = self._mapped(self._hessian, z, p, ca.reshape(weights, self.outputs, -1))
-        return block_diagonal(blocks, self._hessian.sparsity_out(0))
+        return block_diagonal(blocks, self._hessian.function.sparsity_out(0))
 
     # The same on arrays, along their leading axes, as dense matrices in the varying inputs.
 
     def values(self, z: Array, p: Array) -> Array:
-        return along(self._value, z, p)[0]
+        return self._value(z, p)[0]
 
     def jacobians(self, z: Array, p: Array) -> Array:
-        return _dense(along(self._jacobian, z, p)[0], self._jacobian_places, self.outputs, self._varying)
+        return _dense(self._jacobian(z, p)[0], self._jacobian_places, self.outputs, self._varying)
 
     def hessians(self, z: Array, p: Array, weights: Array) -> Array:
-        return _dense(along(self._hessian, z, p, weights)[0], self._hessian_places, self._varying, self._varying)
+        return _dense(self._hessian(z, p, weights)[0], self._hessian_places, self._varying, self._varying)
 
-    def _mapped(self, function: ca.Function, z: ca.MX, p: Array, *more: ca.MX) -> ca.MX:
+    def _mapped(self, pointwise: Pointwise, z: ca.MX, p: Array, *more: ca.MX) -> ca.MX:
         count = z.numel() // self.inputs
         parameters = ca.repmat(ca.DM(p), 1, count)
-        return function.map(count)(ca.reshape(z, self.inputs, count), parameters, *more)
+        return pointwise.function.map(count)(ca.reshape(z, self.inputs, count), parameters, *more)
 
 
 def block_diagonal(blocks: ca.MX, block: ca.Sparsity) -> ca.MX:

@@ -15,7 +15,7 @@ from ..model.margins import POINTS, Margins, Sizes, control_sizes, violation
 from ..model.piecewise import Piecewise, differentiation, lagrange, quadrature
 from ..model.problem import Problem
 from .gap import Parabolas
-from .iterate import Iterate
+from .iterate import Iterate, scattered
 
 # From values at POINTS to their integrals from 0 to each later point.
 ANTIDERIVATIVE = np.linalg.inv(differentiation(POINTS)[1:, 1:])
@@ -72,10 +72,10 @@ class Estimator:
 
     def linear(self, problem: Problem, start: Iterate) -> NDArray[np.bool_]:
         """The controls in which the Hamiltonian is nowhere convex, so that they jump or follow singular arcs."""
-        random = np.random.default_rng(0)
-        x = start.x[:, 1:] + 0.1 * np.abs(start.x).max(axis=(0, 1)) * random.random(start.x[:, 1:].shape)
-        costates, mu = random.normal(size=x.shape), random.normal(size=start.densities.shape)
-        nu, t = random.normal(size=(*x.shape[:2], len(start.multipliers))), start.controls.times(start.mesh.nodes)
+        t, x = start.controls.times(start.mesh.nodes), start.x[:, 1:]
+        x = x + 0.1 * np.abs(x).max(axis=(0, 1)) * np.abs(scattered(x.shape))
+        costates, mu = scattered(x.shape[::-1]).T, scattered(start.densities.shape)
+        nu = scattered((*t.shape, len(start.multipliers)))
         H_uu = self._pointwise(t[..., None], x, start.u, problem.p, start.mesh.horizon, costates, mu, nu)[4]
         lower, upper = problem.bounds
         return ~(H_uu > 0).any(axis=(0, 1)) & (lower < upper)

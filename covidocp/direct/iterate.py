@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,6 +81,11 @@ class Iterate:
             mass = np.append(0.0, np.cumsum(self.densities[..., j] * self.mesh.weights))
             densities[..., j] = np.diff(np.interp(new, old, mass)).reshape(mesh.weights.shape) / mesh.weights
         return densities
+
+
+def scattered(shape: tuple[int, ...]) -> Array:
+    """Numbers in [-1, 1] with no pattern, the same in every run."""
+    return np.sin(np.arange(1, math.prod(shape) + 1) ** 2).reshape(shape)
 
 
 def state_scales(x: Array, costates: Array | None, sizes: Sizes) -> Array:

@@ -67,6 +67,10 @@ class Mesh:
         return len(self.breaks) - 1
 
     @property
+    def on_bounds(self) -> NDArray[np.bool_]:
+        return self.shapes >= Shape.MIN
+
+    @property
     def horizon(self) -> float:
         return float(self.breaks[-1])
 
@@ -93,13 +97,20 @@ class Mesh:
     def with_breaks(self, breaks: Array) -> Mesh:
         """Other breaks, with the shapes and junctions of the old ones."""
         old = self.containing((breaks[:-1] + breaks[1:]) / 2)
-        junctions = np.isin(breaks, self.breaks[self.junctions])
+        junctions = (breaks[:, None] == self.breaks[self.junctions]).any(axis=1)
         return Mesh(
             breaks, self.degree, self.shapes[old], junctions, None if self.binding is None else self.binding[old]
         )
 
     def split(self, pieces: NDArray[np.intp]) -> Mesh:
         return self.with_breaks(subdivide(self.breaks, pieces))
+
+    def coarsened(self, count: int) -> Mesh:
+        """About `count` intervals, graded as these are, with the same junctions."""
+        kept = np.interp(np.linspace(0, len(self), count + 1), np.arange(len(self) + 1), self.breaks)
+        junctions = self.breaks[self.junctions]
+        plain = dataclasses.replace(self, junctions=np.zeros_like(self.junctions))
+        return self.with_breaks(plain.with_breaks(kept).through(junctions).breaks)
 
     def through(self, times: Array) -> Mesh:
         """A mesh with a break at each of `times`: a near one is moved there, or else a new one made."""

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..model.frozen import Array
+from ..model.piecewise import merged
 from .element import Element
 
 Index = NDArray[np.intp]
@@ -34,7 +35,8 @@ class Triplets:
     def matrix(self, row_scale: Array, column_scale: Array) -> ca.DM:
         i, j, v = (np.concatenate(part) for part in zip(*self._blocks, strict=True))
         height, width = len(row_scale), len(column_scale)
-        places, slots = np.unique(j * height + i, return_inverse=True)
+        places = merged(j * height + i).astype(np.intp) if len(v) else i
+        slots = np.searchsorted(places, j * height + i)
         starts = np.searchsorted(places, np.arange(width + 1) * height)
         sparsity = ca.Sparsity(height, width, starts.tolist(), (places % height).tolist())
         return ca.DM(sparsity, np.bincount(slots, v * row_scale[i] * column_scale[j], len(places)).tolist())

@@ -8,7 +8,7 @@ from ..model.problem import Problem
 from . import arcs
 from .estimate import Estimate
 from .iterate import Iterate
-from .mesh import FIRST_DEGREE, Mesh, Shape
+from .mesh import FIRST_DEGREE, Mesh
 
 MOST_TRIES = 4
 
@@ -21,7 +21,7 @@ class ArcSearch:
 
     def __init__(self, problem: Problem, linear: arcs.Flags, mesh: Mesh) -> None:
         self._problem, self._linear = problem, linear
-        self._structured = bool(np.isin(mesh.shapes, (Shape.MIN, Shape.MAX)).any() or mesh.junctions.any())
+        self._structured = bool(mesh.on_bounds.any() or mesh.junctions.any())
         self._tries = 0
         self._errors: list[float] = []  # since the last change between the two
         self._fallback: Iterate | None = None

@@ -10,7 +10,7 @@ from ..model.flow import BlowUp, Flow, sample_controls
 from ..model.frozen import Array
 from ..model.margins import POINTS, Margins, violation
 from ..model.method import ControlLaw
-from ..model.piecewise import Piecewise, subdivide
+from ..model.piecewise import Piecewise, merged, subdivide
 from ..model.problem import Problem
 from .iterate import Iterate
 from .mesh import FIRST_DEGREE, Mesh
@@ -95,7 +95,7 @@ def _first_breaks(problem: Problem, end: Array) -> Array:
     f = problem.equations.values(horizon, np.vstack([end, end + np.diag(steps)]), problem.idle, problem.p, horizon)[0]
     growth = np.linalg.eigvals(np.nan_to_num((f[1:] - f[0]) / steps[:, None], posinf=0, neginf=0)).real.max()
     widths = horizon / INTERVALS / 2.5 ** np.arange(1, 8)
-    return np.union1d(np.linspace(0, horizon, INTERVALS + 1), horizon - widths[widths * growth > 2])
+    return merged(np.linspace(0, horizon, INTERVALS + 1), horizon - widths[widths * growth > 2])
 
 
 def _graded(states: Piecewise, rough: Array) -> Array:
@@ -104,21 +104,19 @@ def _graded(states: Piecewise, rough: Array) -> Array:
     change = np.abs(np.diff(states.values, axis=1)) / (np.abs(states.values).max(axis=(0, 1)) + 1e-300)
     sudden = rough & (change[:, 0].max(axis=-1) > 2 * change[:, 1:].max(axis=(1, 2)))
     cuts = states.breaks[:-1][sudden, None] + states.widths[sudden, None] * np.array([1 / 32, 1 / 8])
-    return np.union1d(breaks, cuts)
+    return merged(breaks, cuts)
 
 
 def _constant_controls(problem: Problem) -> list[Array]:
     lower, upper = problem.bounds
-    # Unequal levels keep a symmetric problem from resting on a saddle point.
-    tilt = 0.02 * np.arange(len(lower)) / len(lower)
     bounded = np.isfinite(upper - lower)
     away = np.where(np.isfinite(upper) & ~bounded, -1.0, 1.0)
     steps = (1e-2, 1.0, -1.0, 0.1)
     inside = [
         np.where(
             bounded,
-            lower + (level + level * (1 - level) * tilt) * (upper - lower),
-            problem.idle + step * away * (1 + tilt),
+            lower + level * (upper - lower),
+            problem.idle + step * away,
         )
         for level, step in zip(LEVELS, steps, strict=True)
     ]

@@ -18,8 +18,8 @@ from ..model.method import Settings
 from ..model.problem import Problem
 from . import ipopt
 from .element import Elements
-from .iterate import Iterate, state_scales
-from .mesh import Mesh, Shape, shape_bases
+from .iterate import Iterate, scattered, state_scales
+from .mesh import FIRST_DEGREE, Mesh, Shape, shape_bases
 from .nlp import OBJECTIVE, Index, Nlp
 
 REACH = 0.45  # of the way to its neighbours, that a junction may move in one solve
@@ -139,9 +139,10 @@ def _frame(nlp: Nlp, problem: Problem, guess: Iterate) -> Frame:
     if guess.pins is not None:
         lower, upper = np.where(guess.pins > 0, upper, lower), np.where(guess.pins < 0, lower, upper)
     values = np.einsum("kucj,kju->kcu", np.linalg.pinv(shape_bases(mesh.degree))[mesh.shapes], guess.u)
-    coefficients = nlp.variables.add(
-        values, control_sizes(problem, guess.u), np.where(used, lower, 0.0), np.where(used, upper, 0.0)
-    )
+    size = control_sizes(problem, guess.u)
+    if mesh.degree == FIRST_DEGREE:  # a symmetric problem must not come to rest on a symmetric saddle
+        values += 1e-3 * scattered(values.shape) * np.minimum(np.minimum(values - lower, upper - values), size).clip(0)
+    coefficients = nlp.variables.add(values, size, np.where(used, lower, 0.0), np.where(used, upper, 0.0))
 
     at = np.concatenate([[0], np.flatnonzero(mesh.junctions), [len(mesh)]])
     times = mesh.breaks[at]
@@ -197,6 +198,6 @@ def _nodes_of(problem: Problem, guess: Iterate, i: int) -> tuple[NDArray[np.bool
         if not ca.depends_on(g, s.u):
             tight[:-1, -1] |= binding[1:]
     if not ca.depends_on(g, ca.vertcat(s.t, s.x, s.tf)):
-        fixed = np.isin(mesh.shapes, (Shape.MIN, Shape.MAX))[:, None] | (guess.pins is not None and guess.pins != 0)
+        fixed = mesh.on_bounds[:, None] | (guess.pins is not None and guess.pins != 0)
         moot |= fixed[..., [ca.depends_on(g, u) for u in ca.vertsplit(s.u)]].all(axis=-1)
     return tight, moot

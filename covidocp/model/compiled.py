@@ -54,32 +54,43 @@ def call(function: ca.Function, arguments: Sequence[ArrayLike]) -> list[Array]:
     return Buffered(function, arguments)()
 
 
-def along(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
+class Pointwise:
     """A function of vectors, evaluated along the leading axes of its arguments.
 
     An argument of shape (..., size) varies from point to point, and one of shape (size,) is the same at all.
     Scalars such as time also carry that last axis. Each result has shape (..., nonzeros).
     """
-    arrays = [np.atleast_1d(argument) for argument in arguments]
-    shapes = {array.shape[:-1] for array in arrays if array.ndim > 1}
-    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-    count = math.prod(shape)
-    if count == 0:
-        return [np.empty((*shape, function.nnz_out(i))) for i in range(function.n_out())]
-    for i, array in enumerate(arrays):
-        if array.shape[:-1] != shape:
-            arrays[i] = np.empty((*shape, array.shape[-1]))
-            arrays[i][...] = array
-    results = call(function if count == 1 else function.map(count), arrays)
-    return [result.reshape(*shape, result.size // count) for result in results]
-
-
-class Pointwise:
-    """Expressions compiled for `along`."""
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX], *, dense: bool = True) -> None:
         outputs = [ca.densify(output) if dense else output for output in outputs]
         self.function = ca.Function("pointwise", list(inputs), outputs)
+        self._widths = [symbols.nnz() for symbols in inputs]
+        self._sizes = [output.nnz() for output in outputs]
+        self._maps: dict[int, Buffered] = {}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
-        return along(self.function, *arguments)
+        arrays = [np.asarray(argument) for argument in arguments]
+        shapes = {array.shape[:-1] for array in arrays if array.ndim > 1}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        count = math.prod(shape)
+        if count == 0:
+            return [np.empty((*shape, size)) for size in self._sizes]
+        with LOCK:
+            mapped = self._mapped(count)
+            for buffer, array, width in zip(mapped.inputs, arrays, self._widths, strict=True):
+                buffer[: count * width].reshape(*shape, width)[...] = array
+            results = zip(mapped(), self._sizes, strict=True)
+            return [result[: count * size].reshape(*shape, size).copy() for result, size in results]
+
+    def _mapped(self, count: int) -> Buffered:
+        """Mapping a function costs more than evaluating it, so a few maps are kept, and used for fewer points too."""
+        for capacity, mapped in self._maps.items():
+            if count <= capacity <= 2 * count:
+                return mapped
+        capacity = count + count // 3
+        mapped = Buffered(self.function if capacity == 1 else self.function.map(capacity))
+        if capacity * sum(self._widths + self._sizes) < 1_000_000:
+            if len(self._maps) == 6:
+                del self._maps[next(iter(self._maps))]
+            self._maps[capacity] = mapped
+        return mapped

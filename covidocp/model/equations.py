@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import casadi as ca
 
 from .compiled import LOCK, Pointwise
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +52,16 @@ class Equations:
 
     def _adopt(self, s: Symbols) -> None:
         self.symbols = s
+        self._tools: dict[Callable[..., Any], Any] = {}
         self.formulas = Pointwise([s.p, s.x], [s.formulas])
         self.bounds = Pointwise([s.p], [s.lower, s.upper])
         self.values = Pointwise(s.arguments, [s.dynamics, s.running, s.terminal, s.left, s.right])
+
+    def tool(self, kind: Callable[[Problem], T], problem: Problem) -> T:
+        """`kind(problem)`, compiled once for these equations, whatever the values. Use it under LOCK."""
+        if kind not in self._tools:
+            self._tools[kind] = kind(problem)
+        return self._tools[kind]
 
     def __getstate__(self) -> str:
         with LOCK:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .compiled import Pointwise
 from .frozen import Array
-from .piecewise import Piecewise, lagrange, lobatto, quadrature
+from .piecewise import Piecewise, lagrange, lobatto, merged, quadrature
 from .problem import Problem
 
 POINTS = lobatto(9)
@@ -25,7 +25,7 @@ def control_sizes(problem: Problem, controls: Array) -> Array:
     lower, upper = problem.bounds
     used = np.abs(controls).reshape(-1, len(lower)).max(axis=0) if len(lower) else lower
     span = np.where(upper > lower, upper - lower, 1.0)
-    return np.where(np.isfinite(span), np.clip(3 * used, 1e-4 * span, span), np.where(used > 0, used, 1.0))
+    return np.where(np.isfinite(span), np.clip(3 * used, 1e-4 * span, span), np.where(used > 1e-9, used, 1.0))
 
 
 def violation(problem: Problem, differences: Array, which: list[int] | None = None) -> Array:
@@ -112,7 +112,7 @@ class Margins:
         if not self._path:
             return worst, where
         # A small overshoot hides next to a node at which the constraint was imposed, so start from those too.
-        grid = np.union1d(np.linspace(0, 1, 25), controls.nodes)
+        grid = merged(np.linspace(0, 1, 25), controls.nodes)
         coarse = self.path(problem, states, controls, np.tile(grid, (count, 1)))
         worst, where = coarse.max(axis=1), grid[coarse.argmax(axis=1)]
         for j in np.flatnonzero(coarse.max(axis=(0, 1)) > -0.1 * np.ptp(coarse, axis=(0, 1))):

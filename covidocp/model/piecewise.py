@@ -21,12 +21,17 @@ def lagrange(nodes: Array, points: ArrayLike) -> Array:
 
 
 @lru_cache(maxsize=64)
+def _basis(nodes: bytes, points: bytes) -> Array:
+    return lagrange(np.frombuffer(nodes), np.frombuffer(points))
+
+
+@lru_cache(maxsize=64)
 def _calculus(nodes: tuple[float, ...]) -> tuple[Array, Array]:
-    """The differentiation matrix and the quadrature weights of `nodes` in [0, 1]."""
+    """The differentiation matrix and the Legendre coefficients of `nodes` in [0, 1]."""
     z = 2 * np.array(nodes) - 1
     coefficients = np.linalg.inv(legendre.legvander(z, len(z) - 1))
     slopes = 2 * legendre.legval(z, legendre.legder(coefficients)).T
-    return readonly(slopes), readonly(coefficients[0])
+    return readonly(slopes), readonly(coefficients)
 
 
 def differentiation(nodes: Array) -> Array:
@@ -36,6 +41,11 @@ def differentiation(nodes: Array) -> Array:
 
 def quadrature(nodes: Array) -> Array:
     """Weights that integrate the polynomial through values at `nodes` over [0, 1]."""
+    return legendre_coefficients(nodes)[0]
+
+
+def legendre_coefficients(nodes: Array) -> Array:
+    """The matrix from values at `nodes` to the coefficients of the Legendre polynomials on [0, 1]."""
     return _calculus(tuple(nodes))[1]
 
 
@@ -50,6 +60,12 @@ def lobatto(count: int) -> Array:
     """The Gauss-Lobatto points in [0, 1], both ends among them."""
     inner = legendre.legroots(legendre.legder([0] * (count - 1) + [1]))
     return readonly(np.concatenate([[0.0], (inner + 1) / 2, [1.0]]))
+
+
+def merged(*times: ArrayLike) -> Array:
+    """The distinct values, sorted. NumPy's own set routines load its masked arrays, which takes as long as a solve."""
+    t = np.sort(np.concatenate([np.ravel(each) for each in times]))
+    return t[np.append(True, t[1:] > t[:-1])]
 
 
 def subdivide(breaks: Array, pieces: ArrayLike) -> Array:
@@ -80,7 +96,7 @@ class Piecewise:
 
     def sample(self, points: Array) -> Array:
         """The values at `points` in [0, 1] in every interval: shape (intervals, points, size)."""
-        return lagrange(self.nodes, points) @ self.values
+        return _basis(self.nodes.tobytes(), np.asarray(points, dtype=float).tobytes()) @ self.values
 
     def __call__(self, times: ArrayLike, *, from_left: bool = False) -> Array:
         """The values at any times: shape (..., size). At a break, the limit from the right unless `from_left`."""
@@ -101,8 +117,7 @@ class Piecewise:
 
     def tail(self) -> Array:
         """The size of the last two Legendre coefficients, a bound on what a lower degree misses: (intervals, size)."""
-        coefficients = np.linalg.solve(legendre.legvander(2 * self.nodes - 1, len(self.nodes) - 1), self.values)
-        return np.abs(coefficients[:, -2:]).sum(axis=1)
+        return np.abs(legendre_coefficients(self.nodes)[-2:] @ self.values).sum(axis=1)
 
     def _within(self, k: NDArray[np.intp], t: Array) -> Array:
         basis = lagrange(self.nodes, (t - self.breaks[k]) / self.widths[k])

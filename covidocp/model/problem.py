@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import casadi as ca
@@ -14,7 +15,7 @@ import numpy as np
 from .compiled import LOCK, Pointwise
 from .equations import Equations, Symbols
 from .errors import InputError, finite, positive, unknown
-from .frozen import Array, Named
+from .frozen import Array, Named, readonly
 
 Kind = Literal["path", "terminal", "integral"]
 Relation = Literal["<=", ">=", "=="]
@@ -156,24 +157,24 @@ class Problem:
         """The parameters, then the initial values."""
         return {**self.parameters, **self.states}
 
-    @property
+    @cached_property
     def p(self) -> Array:
-        return np.array([parameter.value for parameter in self.parameters.values()], dtype=float)
+        return readonly([parameter.value for parameter in self.parameters.values()])
 
-    @property
+    @cached_property
     def x0(self) -> Array:
-        return np.array([state.value for state in self.states.values()], dtype=float)
+        return readonly([state.value for state in self.states.values()])
 
-    @property
+    @cached_property
     def idle(self) -> Array:
-        return np.array([control.idle for control in self.controls.values()], dtype=float)
+        return readonly([control.idle for control in self.controls.values()])
 
-    @property
+    @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """The controls' lower and upper bounds. Those of a control that is off coincide."""
         pairs = [(c.idle, c.idle) if c.off else (c.lower, c.upper) for c in self.controls.values()]
-        lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T.copy()
-        return lower, upper
+        lower, upper = np.reshape(pairs, (-1, 2)).T
+        return readonly(lower), readonly(upper)
 
     def indices(self, kind: Kind) -> list[int]:
         """The positions of the constraints of one kind."""

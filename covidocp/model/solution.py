@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .errors import InputError
 from .frozen import Array, Named
-from .piecewise import Piecewise
+from .piecewise import Piecewise, merged
 from .problem import Problem
 
 if TYPE_CHECKING:
@@ -139,5 +139,5 @@ def plotting_times(breaks: Array) -> Array:
     widths = np.diff(breaks)
     narrow = widths < horizon / 100
     inside = breaks[:-1][narrow, None] + widths[narrow, None] * np.linspace(0, 1, 9)[1:-1]
-    t = np.unique(np.concatenate([even, inside.ravel(), breaks, np.maximum(breaks[1:-1] - 1e-9 * horizon, 0.0)]))
+    t = merged(even, inside, breaks, np.maximum(breaks[1:-1] - 1e-9 * horizon, 0.0))
     return t[np.append(np.diff(t) > 1e-10 * horizon, True)]
