@@ -40,7 +40,7 @@ def descend(point: Point, guess: Iterate, sizes: Sizes, gain: float, settings: S
 
 def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[Iterate]:
     scale = state_scales(guess.x, guess.costates, sizes)
-    model = _simulate(point, scale)
+    model = _simulate(point, scale, gain)
     if model is None:
         return
     shift, start_size = 0.0, sizes.objective
@@ -57,7 +57,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         if rough.any():
             finer = best.on(best.mesh.split(1 + rough))
             point = Point(point.elements, point.problem, finer)
-            model = _simulate(point, state_scales(finer.x, finer.costates, sizes))
+            model = _simulate(point, state_scales(finer.x, finer.costates, sizes), gain)
             if model is None:
                 break
             continue
@@ -73,7 +73,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         change, start = (Z @ chain.forward(step[..., None])[:, None])[..., 0], point.z.copy()
         for length in 0.35 ** np.arange(8):
             point.z[..., :-3] = start[..., :-3] + length * change
-            trial = _simulate(point, scale)
+            trial = _simulate(point, scale, gain)
             if trial is not None and not _unresolved(point, trial, scale, TOO_ROUGH, TOO_MUCH_GROWTH).any():
                 ratio = (point.costs()[1] - best.objective) / size / (length * slope + length**2 * curvature / 2)
                 if ratio > 0.05:
@@ -84,24 +84,24 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         shift = shift / 5 if length == 1 else max(3 * shift, 0.1)
 
 
-def _simulate(point: Point, scale: Array) -> Condensed | None:
-    """Solve for the states under the point's controls, in place. Returns the equations linearised there."""
+def _simulate(point: Point, scale: Array, gain: float) -> Condensed | None:
+    """Solve for the states under the point's controls, in place, accurately enough to see a `gain` in the objective.
+
+    Returns the equations linearised there.
+    """
     previous = np.inf
-    for attempt in range(8):
+    for attempt in range(10):
         model = Condensed(point)
-        for chord in range(2):
-            step = model.correction(point.defects())
-            point.x += step
-            size = np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max()
-            if chord == 0:
-                first = size
-            if not first < 0.3 or size < 1e-4:
-                break
-        if first < 3e-2 and size < 1e-3:
+        step = model.correction(point.defects())
+        point.x += step
+        size = np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max()
+        if gain < size < 0.3:
+            point.x += model.correction(point.defects())
+        if size < np.sqrt(gain):
             return model
-        if not first < (previous if attempt > 2 else np.inf):
+        if not size < (previous if attempt > 2 else np.inf):
             break
-        previous = first
+        previous = size
     return None
 
 

@@ -153,7 +153,7 @@ class Estimator:
             barrier=float((masses * np.abs(slack)).sum() + np.abs(iterate.multipliers) @ spare / sizes.objective),
             states=np.abs(missed).max(axis=(1, 2)),
             drift=np.abs(missed[:, -1]).max(axis=1) * binds,
-            controls=np.where(blur < 1e-2, miss.max(axis=1) - 4 * blur, miss.max(axis=1)).max(axis=1).clip(0),
+            controls=(miss.max(axis=1) - 4 * blur).max(axis=1).clip(0),
             law=law,
             active=active,
             costates=costates,
@@ -176,7 +176,7 @@ class Estimator:
 
 
 def _integrate(values: Array) -> Array:
-    """The integrals from 0 to each later one of POINTS; the last by the quadrature itself, which is exact far longer."""
+    """The integrals from 0 to each later one of POINTS: the last by the quadrature itself, which is more exact."""
     integrals = ANTIDERIVATIVE @ values[:, 1:]
     integrals[:, -1] = quadrature(POINTS) @ values
     return integrals
