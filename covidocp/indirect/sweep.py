@@ -79,9 +79,11 @@ class Sweep:
             polished &= assessment.roughness.max() <= 3 * smoothness(final)
             if not polished and assessment.error <= settings.tol:  # along a flat valley the gap says too little
                 assessment.error = max(assessment.error, abs(assessment.fine.cost - previous) / current.size)
+            if done == 0:  # before the nudge, this may be a saddle
+                assessment.error = max(assessment.error, 2 * settings.tol)
             error, previous = assessment.error, assessment.fine.cost
             patience -= error <= settings.tol
-            ripe = done > 0 and error <= settings.tol and (polished or patience < 0)
+            ripe = error <= settings.tol and (polished or patience < 0)
             yield assessment, ripe
             if ripe:  # the check refused it
                 final, patience = final / 30, 3

@@ -43,7 +43,7 @@ def figure(name: str, check: CrossCheck) -> Figure:
         t = plotting_times(solution.trajectory.states.breaks)
         values = solution(t)
         for panel, quantity in zip(axes[3:], shown, strict=True):
-            panel.plot(t, values[quantity], **look | {"linewidth": 3.0 - 0.9 * index})
+            panel.plot(t, values[quantity], **{**look, "linewidth": 3.0 - 0.9 * index})
         if method != base:
             t, curves, _ = difference_curves(solutions[base], solution)
             for panel, quantity in zip(axes[:3], QUANTITIES, strict=True):
