@@ -23,7 +23,7 @@ from .ladder import is_plain, solve_mesh
 from .mesh import DEGREE, FIRST_DEGREE, Mesh, Shape, radau
 from .outcome import Outcome, shortfall
 from .penalty import penalised_start
-from .refinement import Goal, pinned, refine
+from .refinement import Goal, deepened, pinned, refine
 from .search import ArcSearch
 from .start import Starter
 from .transcription import Transcription
@@ -168,6 +168,8 @@ class Run:
     def _next(self, iterate: Iterate, estimate: Estimate, goal: Goal, search: ArcSearch) -> Iterate:
         kinks = arcs.kinks(self.problem, iterate, estimate, self.linear)
         guess = search.next(iterate, estimate, refine(iterate.mesh, estimate, goal, kinks))
+        if not self.linear.any() and estimate.consistency.sum() < estimate.gap.sum() / 10:
+            guess = deepened(guess, iterate, estimate)
         return pinned(self.problem, guess, iterate, estimate, self.linear) if estimate.error < 1e-5 else guess
 
     def _effort(self, goal: Goal, error: float) -> Effort:

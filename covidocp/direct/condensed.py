@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -46,6 +46,17 @@ class Point:
         costs = self.node.values(self.z, self.p)[..., self.n] @ self.weights
         return costs, float(costs.sum() + self.endpoint.values(self.end, self.p)[0])
 
+    def jacobians(self) -> tuple[Array, Array]:
+        """Of the rates and of the running cost, times the interval's width, in (x, u) at each node."""
+        jacobians = self.node.jacobians(self.z, self.p)
+        return jacobians[..., : self.n, :], jacobians[..., self.n, :]
+
+    def terminal_gradient(self) -> Array:
+        return self.endpoint.jacobians(self.end, self.p)[0, : self.n]
+
+    def terminal_hessian(self) -> Array:
+        return self.endpoint.hessians(self.end, self.p, np.ones(1))[: self.n, : self.n]
+
     def hessians(self, costates: Array) -> Array:
         """Of the Hamiltonian times the interval's width, in (x, u) at each node."""
         return self.node.hessians(self.z, self.p, np.concatenate([costates, np.ones_like(costates[..., :1])], axis=-1))
@@ -61,26 +72,25 @@ class Condensed:
     """Within an interval, every step is linear in v = (the step of its first state, 1, the steps of its controls)."""
 
     def __init__(self, point: Point) -> None:
-        count, s, n = point.x.shape
-        self.point, self.shape = point, point.x.shape
-        jacobians = point.node.jacobians(point.z, point.p)
-        self.rates_z, self.cost_z = jacobians[..., :n, :], jacobians[..., n, :]
-        nodes, M = np.arange(s), np.zeros((count, s, n, s, n))
-        M[:, :, np.arange(n), :, np.arange(n)] = point.D[:, 1:]
-        M[:, nodes, :, nodes, :] -= self.rates_z[..., :n].swapaxes(0, 1)
-        self._inverse = np.linalg.inv(M.reshape(count, s * n, s * n))
+        count, s, n = self.shape = point.x.shape
+        self.point = point
+        self.rates_z, self.cost_z = point.jacobians()
+        self._inverse = np.empty((count, s * n, s * n))
+        nodes, base = np.arange(s), point.D[:, None, 1:, None] * np.eye(n)[:, None]
+        for batch in _batches(count, base.size):
+            M = np.repeat(base[None], batch.stop - batch.start, axis=0)
+            M[:, nodes, :, nodes, :] -= self.rates_z[batch, ..., :n].swapaxes(0, 1)
+            self._inverse[batch] = np.linalg.inv(M.reshape(-1, s * n, s * n))
         self._by_start = -(point.D[:, 0] @ self._inverse.reshape(count, s * n, s, n)).reshape(count, s, n, n)
 
-    @cached_property
-    def terminal(self) -> tuple[Array, Array]:
-        """The gradient and the Hessian of the terminal cost."""
-        n, end, p, endpoint = self.point.n, self.point.end, self.point.p, self.point.endpoint
-        return endpoint.jacobians(end, p)[0, :n], endpoint.hessians(end, p, np.ones(1))[:n, :n]
+    def solve(self, right: Array) -> Array:
+        """The step in each interval's states that a forcing gives, with its first state and its controls at rest."""
+        return (self._inverse @ right.reshape(*self._inverse.shape[:2], -1)).reshape(right.shape)
 
     def correction(self, defects: Array) -> Array:
         """The step in the states that removes `defects` under unchanged controls."""
-        count, s, n = self.shape
-        own, starts = (self._inverse @ defects.reshape(count, s * n, 1)).reshape(count, s, n), np.zeros((count, n))
+        count, _, n = self.shape
+        own, starts = self.solve(defects), np.zeros((count, n))
         for k in range(count - 1):
             starts[k + 1] = self._by_start[k, -1] @ starts[k] + own[k, -1]
         return own + (self._by_start @ starts[:, None, :, None])[..., 0]
@@ -95,29 +105,50 @@ class Condensed:
         sources[:, -1] += ends
         return (sources.reshape(count, 1, s * n) @ self._inverse).reshape(count, s, n) / self.point.weights[:, None]
 
-    def quadratic(self, hessians: Array, defects: Array, moves: Array, unit: Array) -> tuple[Array, Chain]:
-        """Z, with which the steps at the nodes are Z v, and the cost to second order.
-
-        Each control steps by its `moves`, plus its entry of v times its `unit`.
-        """
+    def sensitivities(self, unit: Array) -> Array:
+        """Z, with which the steps in (x, u) at the nodes are Z v, for controls in these units. Its 1 does nothing."""
         count, s, n = self.shape
         m, a = len(unit), n + 1
         Z = np.zeros((count, s, n + m, a + s * m))
         Z[:, :, n:, a:] = np.diag(np.tile(unit, s)).reshape(s, m, s * m)
-        Z[:, :, n:, n] = moves
-        forcing = self.rates_z[..., n:] @ Z[:, :, n:, n:]
-        forcing[..., 0] += defects
         Z[:, :, :n, :n] = self._by_start
-        Z[:, :, :n, n:] = (self._inverse @ forcing.reshape(count, s * n, -1)).reshape(count, s, n, -1)
-        gradients = hessians @ Z
-        gradients[..., n] += self.cost_z
-        gradients *= self.point.weights[:, None, None]
-        Q = Z.reshape(count, s * (n + m), -1).swapaxes(1, 2) @ gradients.reshape(count, s * (n + m), -1)
-        Q[:, n] = Q[:, :, n]
-        T = np.zeros((count, a, a + s * m))
-        T[:, :n], T[:, n, n] = Z[:, -1, :n], 1.0
-        gradient, hessian = self.terminal
-        P = np.zeros((a, a))
-        P[:n, :n], P[:n, n], P[n, :n] = hessian, gradient, gradient
-        Q[:, n, n] = 0.0
-        return Z, Chain(Q, T, P)
+        by_node = self._inverse.reshape(count, s * n, s, n).swapaxes(1, 2) @ (self.rates_z[..., n:] * unit)
+        Z[:, :, :n, a:] = by_node.swapaxes(1, 2).reshape(count, s, n, s * m)
+        return Z
+
+
+class Quadratic:
+    """The cost to second order in the steps, along the linearised equations."""
+
+    def __init__(self, model: Condensed, costates: Array, unit: Array) -> None:
+        count = len(costates)
+        self.model, self.hessians, self._Z = model, model.point.hessians(costates), model.sensitivities(unit)
+        self._flat = self._Z.reshape(count, -1, self._Z.shape[-1])
+        self._weights = model.point.weights[:, None]
+        self._Q = np.empty((count, *self._flat.shape[-1:] * 2))
+        for batch in _batches(count, self._Z[0].size):
+            curved = (self.hessians[batch] * self._weights[..., None]) @ self._Z[batch]
+            self._Q[batch] = self._flat[batch].swapaxes(1, 2) @ curved.reshape(self._flat[batch].shape)
+
+    def chain(self, cost_z: Array, defects: Array, moves: Array) -> Chain:
+        """For steps that remove the `defects`, and move the controls by `moves` besides their entries of v."""
+        model, (count, _, n), Z, Q = self.model, self.model.shape, self._Z, self._Q
+        Z[:, :, n:, n] = moves
+        Z[:, :, :n, n] = model.solve(defects + (model.rates_z[..., n:] @ moves[..., None])[..., 0])
+        gradients = (cost_z + (self.hessians @ Z[..., n, None])[..., 0]) * self._weights
+        Q[:, n] = Q[:, :, n] = (gradients.reshape(count, 1, -1) @ self._flat)[:, 0]
+        T, P = np.zeros((count, n + 1, Z.shape[-1])), np.zeros((n + 1, n + 1))
+        T[:, :n], T[:, n, n], Q[:, n, n] = Z[:, -1, :n], 1.0, 0.0
+        P[:n, :n] = model.point.terminal_hessian()
+        P[:n, n] = P[n, :n] = model.point.terminal_gradient()
+        return Chain(Q, T, P)
+
+    def steps(self, v: Array) -> Array:
+        """In (x, u) at the nodes, for the last chain."""
+        return (self._flat @ v[..., None]).reshape(self._Z.shape[:-1])
+
+
+def _batches(count: int, size: int) -> Iterator[slice]:
+    """Intervals in groups whose matrices of this size fit in the processor's cache."""
+    step = max(1, 100_000 // size)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -18,12 +18,12 @@ from ..model.frozen import Array
 from ..model.margins import Sizes, control_sizes
 from ..model.method import Settings
 from ..model.piecewise import legendre_coefficients
-from .condensed import Condensed, Point
+from .condensed import Condensed, Point, Quadratic
 from .iterate import Iterate, state_scales
 from .riccati import Chain
 
 MOST_STEPS = 150
-MOST_INTERVALS = 400
+MOST_INTERVALS = 150  # or twice those that it was given
 ROUGH, TOO_ROUGH = 0.04, 0.15  # the last Legendre coefficient of a state, against its size
 GROWTH, TOO_MUCH_GROWTH = 2.0, 3.5  # the exponent of an unstable mode across one interval
 
@@ -45,13 +45,13 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         return
     shift, start_size = 0.0, sizes.objective
     for count in range(MOST_STEPS):
-        costates = model.costates(model.cost_z[..., : point.n], model.terminal[0])
+        costates = model.costates(model.cost_z[..., : point.n], point.terminal_gradient())
         best = point.iterate(costates, count)
         size = max(abs(best.objective), 1e-4 * np.abs(best.costs).sum(), 1e-300)
         sizes = dataclasses.replace(sizes, objective=size)
         scale = state_scales(best.x, costates, sizes)
         yield best
-        if len(best.mesh) > MOST_INTERVALS or not abs(best.objective) < 1e12 * start_size:
+        if len(best.mesh) > max(MOST_INTERVALS, 2 * len(guess.mesh)) or not abs(best.objective) < 1e12 * start_size:
             break
         rough = _unresolved(point, model, scale, ROUGH, GROWTH)
         if rough.any():
@@ -63,14 +63,15 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
             continue
 
         unit = control_sizes(point.problem, point.u)
-        Z, chain = model.quadratic(point.hessians(costates), 0 * point.x, 0 * point.u, unit)
+        quadratic = Quadratic(model, costates, unit)
+        chain = quadratic.chain(model.cost_z, 0 * point.x, 0 * point.u)
         chain = Chain(chain.Q / size, chain.T, chain.P / size)
-        low, high = (((bound - point.u) / unit).reshape(len(Z), -1) for bound in point.problem.bounds)
+        low, high = (((bound - point.u) / unit).reshape(len(costates), -1) for bound in point.problem.bounds)
         step, slope, predicted = chain.box_minimum(low, high, shift)
         curvature = 2 * (predicted - slope)
         if -(slope + curvature / 2) * (1 + shift) < gain:
             break
-        change, start = (Z @ chain.forward(step[..., None])[:, None])[..., 0], point.z.copy()
+        change, start = quadratic.steps(chain.forward(step[..., None])[..., 0]), point.z.copy()
         for length in 0.35 ** np.arange(8):
             point.z[..., :-3] = start[..., :-3] + length * change
             trial = _simulate(point, scale, gain)

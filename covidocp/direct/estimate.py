@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import casadi as ca
@@ -9,13 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.compiled import Pointwise
-from ..model.equations import column, rows
+from ..model.equations import rows
 from ..model.frozen import Array
-from ..model.margins import POINTS, Margins, Sizes, control_sizes, violation
+from ..model.margins import POINTS, Sizes, control_sizes
 from ..model.piecewise import Piecewise, differentiation, lagrange, quadrature
 from ..model.problem import Problem
+from .activity import SIGNS, Activity, spare_at_end
 from .gap import Parabolas
 from .iterate import Iterate, scattered
+from .valleys import Valleys
 
 # From values at POINTS to their integrals from 0 to each later point.
 ANTIDERIVATIVE = np.linalg.inv(differentiation(POINTS)[1:, 1:])
@@ -28,40 +31,45 @@ class Estimate:
     sizes: Sizes
     consistency: Array  # in the objective, from integrating this control inexactly
     gap: Array  # in the objective, from this control not being the best
-    violation: Array  # of the worst path constraint
-    violation_cost: Array  # in the objective, from keeping the path constraints only at the nodes
-    violation_times: Array
-    barrier: float  # in the objective, from the interior-point method's distance to the constraints
-    states: Array  # in the worst state, within the interval
+    constraints: Activity
+    barrier: float  # in the objective, from the barrier's distance to the terminal and integral constraints
+    states: Array  # in the worst state or costate, within the interval
     drift: Array  # in the worst state, at the interval's end; zero unless a constraint binds, which then feels it
     controls: Array  # in the worst control that has a law
     law: Array  # the unclipped minimiser of the Hamiltonian at POINTS: (intervals, points, controls)
-    active: NDArray[np.bool_]  # (intervals, degree, path constraints)
+    better: Array  # likewise, the bottom of a deeper valley of the Hamiltonian, or NaN
     costates: Piecewise
 
     @property
+    def active(self) -> NDArray[np.bool_]:
+        return self.constraints.active
+
+    @property
+    def violation(self) -> Array:
+        return self.constraints.violation
+
+    @property
     def objective(self) -> Array:
-        return self.consistency + self.gap + self.violation_cost
+        return self.consistency + self.gap + self.constraints.cost
 
     @property
     def error(self) -> float:
-        return float(np.nan_to_num(self.objective.sum() + self.barrier, nan=np.inf))
+        total = float(self.objective.sum() + self.barrier)
+        return math.inf if math.isnan(total) else total
 
 
 class Estimator:
     def __init__(self, problem: Problem) -> None:
         s = problem.symbols
-        self._margins = Margins.of(problem)
         n, path, integral, terminal = s.x.numel(), *map(problem.indices, ("path", "integral", "terminal"))
         costates, mu, nu = ca.SX.sym("lambda", n), ca.SX.sym("mu", len(path)), ca.SX.sym("nu", s.left.numel())
-        g = s.left - s.right
-        integrands = rows(s.left, integral)
+        inputs, g, integrands = [*s.arguments, costates, mu, nu], s.left - s.right, rows(s.left, integral)
         running = s.running + ca.dot(rows(nu, integral), integrands)
-        H_u = ca.gradient(running + ca.dot(costates, s.dynamics) + ca.dot(mu, rows(g, path)), s.u)
-        self._pointwise = Pointwise(
-            [*s.arguments, costates, mu, nu],
-            [s.dynamics, running, integrands, H_u, _diagonal(H_u, s.u), _diagonal(s.dynamics, s.x)],
-        )
+        hamiltonian = running + ca.dot(costates, s.dynamics)
+        H_u = ca.gradient(hamiltonian + ca.dot(mu, rows(g, path)), s.u)
+        H_uu, f_xx = ca.diag(ca.jacobian(H_u, s.u)), ca.diag(ca.jacobian(s.dynamics, s.x))
+        self._pointwise = Pointwise(inputs, [s.dynamics, running, integrands, H_u, H_uu, f_xx])
+        self._valleys = Valleys(problem, inputs, hamiltonian, H_uu)
         self._on_controls = {
             j: Pointwise(s.arguments, [g[i], ca.gradient(g[i], s.u)])
             for j, i in enumerate(path)
@@ -82,85 +90,61 @@ class Estimator:
 
     def __call__(self, problem: Problem, iterate: Iterate, strict: bool = False) -> Estimate:
         """If `strict`, a state that is small now and large later is judged against its size now."""
-        mesh, states, controls = iterate.mesh, iterate.states, iterate.controls
-        sizes = iterate.sizes(problem)
-        path = problem.indices("path")
-        masses = np.abs(iterate.densities) * mesh.weights[..., None] * sizes.constraints[path] / sizes.objective
-        slack = np.zeros_like(masses)
-        if path:
-            nodes = np.tile(mesh.nodes, (len(mesh), 1))
-            slack = -self._margins.path(problem, states, controls, nodes) / sizes.constraints[path]
-        active = (masses * mesh.horizon / mesh.weights[..., None] > np.maximum(slack, 1e-7)) & (slack < 1e-5)
-        costates = self._costates(problem, iterate, active)
-
-        lower, upper = problem.bounds
-        x, u, lam = states.sample(POINTS), np.clip(controls.sample(POINTS), lower, upper), costates.sample(POINTS)
-        t, mu = states.times(POINTS)[..., None], iterate.nodal(iterate.densities).sample(POINTS)
-        f, running, integrands, H_u, H_uu, f_xx = self._pointwise(
-            t, x, u, problem.p, mesh.horizon, lam, mu, iterate.multipliers
-        )
+        mesh, states, sizes = iterate.mesh, iterate.states, iterate.sizes(problem)
+        constraints = Activity.of(problem, iterate, sizes)
+        costates, jumps = self._costates(problem, iterate, constraints.active)
+        x, u = states.sample(POINTS), np.clip(iterate.controls.sample(POINTS), *problem.bounds)
+        t, lam, mu = states.times(POINTS)[..., None], costates.sample(POINTS), iterate.nodal(iterate.densities)
+        arguments = [t, x, u, problem.p, mesh.breaks[-1:], lam, mu.sample(POINTS), iterate.multipliers]
+        f, running, integrands, H_u, H_uu, f_xx = self._pointwise(*arguments)
         weights = mesh.widths[:, None] * quadrature(POINTS)
 
         # The dual-weighted residual: to first order, a residual r in the equations moves the objective by lambda . r.
         residual = f - states.derivative().sample(POINTS)
         consistency = (weights * (running[..., 0] + (lam * residual).sum(axis=-1))).sum(axis=1) - iterate.costs
+        missed = _state_errors(mesh.widths, x, residual, f_xx, sizes, strict)
+        costate_sizes = np.abs(lam).max(axis=(0, 1)) + 1e-3 * sizes.objective / sizes.states
 
-        parabolas, unspent = Parabolas(u, H_uu, lower, upper, control_sizes(problem, u)), 0.0
-        for j, constraint in self._on_controls.items():
-            g, g_u = constraint(t, x, u, problem.p, mesh.horizon)
-            relation = problem.constraints[path[j]].relation
-            sign = -1.0 if relation == ">=" else 1.0
-            better = sign * parabolas.best_multiplier(
-                H_u, sign * mu[..., j], sign * g[..., 0], sign * g_u, relation == "=="
-            )
-            H_u, unspent = H_u + (better - mu[..., j])[..., None] * g_u, unspent + np.abs(better * g[..., 0])
-        law = parabolas.law(H_u)
-        # What the control misses at the nodes too comes from the barrier, and no finer mesh would mend it.
-        miss = np.where(H_uu > 0, np.abs(np.clip(law, lower, upper) - u) / parabolas.size, 0.0)
-        nodal_law = np.clip(lagrange(POINTS, mesh.nodes) @ law, lower, upper)
-        blur = np.abs(nodal_law - iterate.u).max(axis=1) / parabolas.size
+        parabolas = Parabolas(u, H_uu, *problem.bounds, control_sizes(problem, u))
+        H_u, unspent = self._without_arbitrary_multipliers(problem, arguments, parabolas, H_u)
+        deeper, better = self._valleys.deeper(problem, arguments, parabolas)
+        gain, law = np.maximum(parabolas.gain(H_u), deeper) + unspent, parabolas.law(H_u)
+        # Next to a bound the barrier blurs a control, the more the shorter the interval: no finer mesh mends that.
+        blur = np.sqrt(iterate.barrier / (mesh.weights[:, -1, None, None] * H_uu))
+        miss = np.where(H_uu > 0, np.abs(np.clip(law, *problem.bounds) - u) - 4 * blur, 0.0) / parabolas.size
 
-        # A stiff state forgets its residual within the interval.
-        damping = 1 + mesh.widths[:, None] * np.maximum(-f_xx, 0).min(axis=1) / 10
-        local = np.abs(x).max(axis=1)
-        returns = (
-            strict & (np.maximum.accumulate(local[::-1])[::-1] > 1e-3 * sizes.states) & (np.abs(x).min(axis=1) > 0)
-        )
-        local += np.where(returns, 0.0, 1e-3 * sizes.states)
-        missed = _integrate(residual) * (mesh.widths[:, None] / damping / local)[:, None]
-
-        worst, times = self._margins.worst(problem, states, controls)
-        worst = np.maximum(worst, 0.0) / sizes.constraints[path]
-        differences = self._margins.at_end(
-            problem, x[-1, -1], np.einsum("kj,kjq->q", weights, integrands), mesh.horizon
-        )[1]
-        # A constraint that was held as an equality must not pull the wrong way: letting go would then gain.
-        signs = [{"<=": 1, ">=": -1, "==": 0}[problem.constraints[i].relation] for i in path]
-        # Its neighbours' push may make up for it, as at the end of an arc.
-        net = np.pad((masses * np.sign(iterate.densities) * signs).sum(axis=1), ((1, 1), (0, 0)))
-        pulling = np.maximum(-np.maximum(net[1:-1], net[:-2] + net[1:-1] + net[2:]), 0.0).sum(axis=1)
-        spare = np.maximum(-violation(problem, differences), 0.0)
-        binds = (
-            active.any() or (spare < 1e-5 * sizes.constraints)[[c.kind != "path" for c in problem.constraints]].any()
-        )
+        spare = spare_at_end(problem, iterate, np.einsum("kj,kjq->q", weights, integrands))
+        binds = constraints.active.any() or (spare < 1e-5 * sizes.constraints).any()
         return Estimate(
             sizes,
             consistency=np.abs(consistency) / sizes.objective,
-            gap=(weights * (parabolas.gain(H_u) + unspent)).sum(axis=1) / sizes.objective + pulling,
-            violation=worst.max(axis=1, initial=0.0),
-            violation_cost=(worst * masses.sum(axis=1)).sum(axis=1),
-            violation_times=times[np.arange(len(mesh)), worst.argmax(axis=1)] if path else mesh.breaks[1:],
-            barrier=float((masses * np.abs(slack)).sum() + np.abs(iterate.multipliers) @ spare / sizes.objective),
-            states=np.abs(missed).max(axis=(1, 2)),
-            drift=np.abs(missed[:, -1]).max(axis=1) * binds,
-            controls=(miss.max(axis=1) - 4 * blur).max(axis=1).clip(0),
+            gap=(weights * gain).sum(axis=1) / sizes.objective,
+            constraints=constraints,
+            barrier=float(np.abs(iterate.multipliers) @ np.where(spare < np.inf, spare, 0.0)) / sizes.objective,
+            # Closing a jump takes away nearly all of the error that it shows.
+            states=np.maximum(missed.max(axis=(1, 2)), np.abs(jumps / costate_sizes).max(axis=1) / 30),
+            drift=missed[:, -1].max(axis=1) * binds,
+            controls=miss.max(axis=(1, 2)).clip(0),
             law=law,
-            active=active,
+            better=better,
             costates=costates,
         )
 
-    def _costates(self, problem: Problem, iterate: Iterate, active: NDArray[np.bool_]) -> Piecewise:
-        """Continuous costates, one order more accurate than the polynomial through their nodal values.
+    def _without_arbitrary_multipliers(
+        self, problem: Problem, arguments: list[Array], parabolas: Parabolas, H_u: Array
+    ) -> tuple[Array, Array | float]:
+        """H_u with the best multiplier of each constraint on the controls alone, and multiplier times slack."""
+        unspent: Array | float = 0.0
+        for j, constraint in self._on_controls.items():
+            (g, g_u), mu = constraint(*arguments[:5]), arguments[6][..., j]
+            sign = SIGNS[problem.constraints[problem.indices("path")[j]].relation]
+            flip = sign or 1.0
+            best = flip * parabolas.best_multiplier(H_u, flip * mu, flip * g[..., 0], flip * g_u, equality=not sign)
+            H_u, unspent = H_u + (best - mu)[..., None] * g_u, unspent + np.abs(best * g[..., 0])
+        return H_u, unspent
+
+    def _costates(self, problem: Problem, iterate: Iterate, active: NDArray[np.bool_]) -> tuple[Piecewise, Array]:
+        """Continuous costates, one order more accurate than the polynomial through their nodal values; and its jumps.
 
         That polynomial is very accurate at its interval's start but jumps at the end. Closing the jump with the
         polynomial that vanishes at the mirrored nodes gives the collocation solution of the adjoint equations.
@@ -172,15 +156,16 @@ class Estimator:
         jumps = np.vstack([values[1:, 0], last]) - values[:, -1]
         jumps[active[:, -1].any(axis=-1)] = 0.0  # at an active constraint the jump may be real
         closing = lagrange(mesh.state_nodes, 1 - mesh.state_nodes)[:, 0]
-        return Piecewise(mesh.breaks, mesh.state_nodes, values + closing[:, None] * jumps[:, None])
+        costates = Piecewise(mesh.breaks, mesh.state_nodes, values + closing[:, None] * jumps[:, None])
+        return costates, jumps * ~active.any(axis=(1, 2))[:, None]
 
 
-def _integrate(values: Array) -> Array:
-    """The integrals from 0 to each later one of POINTS: the last by the quadrature itself, which is more exact."""
-    integrals = ANTIDERIVATIVE @ values[:, 1:]
-    integrals[:, -1] = quadrature(POINTS) @ values
-    return integrals
-
-
-def _diagonal(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
-    return ca.diag(ca.jacobian(expressions, symbols)) if symbols.numel() else column([])
+def _state_errors(widths: Array, x: Array, residual: Array, f_xx: Array, sizes: Sizes, strict: bool) -> Array:
+    """The error that each interval adds to each state by each later one of POINTS, against the state's size there."""
+    local = np.abs(x).max(axis=1)
+    returns = np.maximum.accumulate(local[::-1])[::-1] > 1e-3 * sizes.states
+    local += np.where(strict & returns & (np.abs(x).min(axis=1) > 0), 0.0, 1e-3 * sizes.states)
+    damping = 1 + widths[:, None] * np.maximum(-f_xx, 0).min(axis=1) / 10  # a stiff state forgets its residual
+    integrals = ANTIDERIVATIVE @ residual[:, 1:]
+    integrals[:, -1] = quadrature(POINTS) @ residual  # far more exact, as it must be where the error is smallest
+    return np.abs(integrals) * (widths[:, None] / damping / local)[:, None]

@@ -56,6 +56,7 @@ class Result:
     weights: Array  # the multipliers of the outputs
     objective: float
     iterations: int
+    barrier: float
 
 
 def solve(nlp: Nlp, effort: Effort, warm: bool, settings: Settings) -> Result:
@@ -83,8 +84,9 @@ def solve(nlp: Nlp, effort: Effort, warm: bool, settings: Settings) -> Result:
         inputs,
         outputs,
         weights * row_scale[0],
-        float(answer["f"]) * row_scale[0],
+        float(answer["f"] * row_scale[0]),
         stats["iter_count"],
+        stats["iterations"]["mu"][-1] * row_scale[0] if "iterations" in stats else 0.0,
     )
 
 

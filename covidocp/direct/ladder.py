@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def solve_mesh(
         with contextlib.suppress(np.linalg.LinAlgError, Stalled):
             # Options for IPOPT are a wish that IPOPT does the work.
             if nlp.condenses and start.mesh.degree == DEGREE and not settings.options:
-                scale, accuracy = state_scales(start.x, start.costates, scaled), min(math.sqrt(settings.tol), 1e-3)
+                scale, accuracy = state_scales(start.x, start.costates, scaled), min(10 * settings.tol, 1e-6)
                 return newton(point(start), start.costates, scale, accuracy, settings)
             found = nlp.solve(problem, start, scaled, Effort(min(effort.start, 1e-5), effort.end, iterations), settings)
             return (

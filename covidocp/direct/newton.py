@@ -12,40 +12,46 @@ import numpy as np
 from ..model.frozen import Array
 from ..model.margins import control_sizes
 from ..model.method import Settings
-from .condensed import Condensed, Point
+from .condensed import Condensed, Point, Quadratic
 from .iterate import Iterate
 
 MOST_STEPS = 10
+LARGE = 30  # states, from which on it pays to keep the matrices of an earlier step
 
 
 def newton(point: Point, costates: Array, x_scale: Array, accuracy: float, settings: Settings) -> Iterate | None:
-    """The strict local minimum next to `point`, after a last step smaller than `accuracy`; or None.
+    """The strict local minimum next to `point`, to this relative `accuracy`; or None.
 
     A control is held on a bound for a step if the minimum of the Hamiltonian lies beyond it.
     """
-    n, u = point.n, point.u
-    lower, upper = point.problem.bounds
+    n, u, (lower, upper) = point.n, point.u, point.problem.bounds
     u_scale = control_sizes(point.problem, u)
     steps: list[float] = []
-    while not steps or steps[-1] > accuracy:
+    travelled = np.inf  # since the matrices were made
+    while not steps or steps[-1] * travelled > accuracy:
         if len(steps) == MOST_STEPS or settings.seconds_left <= 0 or (len(steps) > 3 and steps[-1] > steps[-4]):
             return None
-        model, W = Condensed(point), point.hessians(costates)
-        terminal_x, terminal_xx = model.terminal
-        H_uu = np.diagonal(W, axis1=-2, axis2=-1)[..., n:]
-        target = _law(model, u, costates, model.cost_z, H_uu).clip(lower, upper)
+        if n < LARGE or travelled > 0.3 or (len(steps) > 2 and steps[-1] > steps[-2] / 3):
+            model, travelled = Condensed(point), 0.0
+            quadratic, cost_z = Quadratic(model, costates, u_scale), model.cost_z
+            H_uu = np.diagonal(quadratic.hessians, axis1=-2, axis2=-1)[..., n:]
+        else:  # old matrices only slow the convergence, as long as the Hamiltonian's gradient is exact
+            rates_z, cost_z = point.jacobians()
+            cost_z = cost_z + (costates[:, :, None] @ (rates_z - model.rates_z))[:, :, 0]
+        target = _law(model, u, costates, cost_z, H_uu).clip(lower, upper)
         held = (target == lower) | (target == upper)
-        Z, chain = model.quadratic(W, point.defects(), np.where(held, target - u, 0.0), u_scale)
+        chain = quadratic.chain(cost_z, point.defects(), np.where(held, target - u, 0.0))
         v, convex = chain.minimum(~held.reshape(len(u), -1))
-        step = (Z @ v[:, None, :, None])[..., 0]
+        step = quadratic.steps(v)
 
-        gradients = model.cost_z + (W @ step[..., None])[..., 0]
-        costates = model.costates(gradients[..., :n], terminal_x + terminal_xx @ step[-1, -1, :n])
+        gradients = cost_z + (quadratic.hessians @ step[..., None])[..., 0]
+        costates = model.costates(gradients[..., :n], chain.P[:n] @ np.append(step[-1, -1, :n], 1.0))
         point.x += step[..., :n]
         u[:] = np.where(held, target, u + step[..., n:])
         unsettled = _law(model, u, costates, gradients, H_uu).clip(lower, upper) - u
         changes = step[..., :n] / x_scale[:, None], step[..., n:] / u_scale, unsettled / u_scale
         steps.append(np.max([np.abs(change).max() for change in changes]))
+        travelled += steps[-1]
         if not steps[-1] < 1e3:
             return None
     return point.iterate(costates, len(steps)) if convex else None

@@ -14,7 +14,7 @@ from ..model.method import Settings
 from ..model.piecewise import differentiation
 from ..model.problem import Problem, Quantity
 from .condensed import Point
-from .descent import descend
+from .descent import MOST_INTERVALS, descend
 from .element import Elements
 from .iterate import Iterate
 from .mesh import Mesh
@@ -36,8 +36,13 @@ def penalised_start(problem: Problem, start: Iterate, settings: Settings) -> Ite
     guess = dataclasses.replace(start, mesh=plain, x=np.concatenate([start.x, totals], axis=-1))
     sizes = dataclasses.replace(sizes, states=np.append(sizes.states, sizes.constraints[integral]))
     found = descend(Point(elements, relaxed, guess), guess, sizes, 1e-5, settings)
-    if found is None or found.costates is None or found.objective < -1e3 * sizes.objective:
-        return None  # the penalty was too weak to hold the objective
+    if (
+        found is None
+        or found.costates is None
+        or len(found.mesh) > MOST_INTERVALS
+        or found.objective < -1e3 * sizes.objective
+    ):
+        return None  # the descent ran wild, or the penalty was too weak to hold the objective
     # The slopes of the penalties estimate the multipliers.
     mesh, x = found.mesh, found.x[..., :n]
     t = found.controls.times(mesh.nodes)[..., None]

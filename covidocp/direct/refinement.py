@@ -75,6 +75,16 @@ def pinned(
     return dataclasses.replace(guess, pins=pins if pins.any() else None)
 
 
+def deepened(guess: Iterate, iterate: Iterate, estimate: Estimate) -> Iterate:
+    """`guess` with its controls moved into the deeper valleys of the Hamiltonian, if any were found."""
+    if np.isnan(estimate.better).all():
+        return guess
+    old = iterate.controls.times(POINTS).ravel()
+    nearest = np.searchsorted((old[1:] + old[:-1]) / 2, guess.controls.times(guess.mesh.nodes))
+    better = estimate.better.reshape(len(old), -1)[nearest]
+    return dataclasses.replace(guess, u=np.where(np.isnan(better), guess.u, better))
+
+
 def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array) -> Mesh:
     """Split each interval as its errors and their orders of convergence ask, and put a break on each kink."""
     kinked = np.zeros(len(mesh), dtype=bool)

@@ -126,6 +126,7 @@ class Transcription(ABC):
             integrals @ np.append(float(not elastic), multipliers[problem.indices("integral")]),
             result.iterations,
             held=bool(limited.any() and mesh.junctions.any()),
+            barrier=result.barrier,
         )
 
 

@@ -59,6 +59,7 @@ class Margins:
         terms = ca.mtimes(ca.fabs(ca.jacobian(g, ca.vertcat(s.x, s.u, s.tf))), ca.vertcat(x_size, u_size, s.tf))
         reach = ca.mtimes(ca.fabs(ca.jacobian(s.dynamics, s.u)), u_size)
         self._terms = Pointwise([*s.arguments, x_size, u_size], [s.running, s.terminal, s.right, terms, reach])
+        self._running = Pointwise(s.arguments, [s.running])
         self._sides = Pointwise(s.arguments, [s.terminal, s.left, s.right])
 
     def sizes(self, problem: Problem, states: Piecewise, controls: Piecewise, objective: float) -> Sizes:
@@ -67,13 +68,13 @@ class Margins:
         u = np.clip(u, *problem.bounds)
         peaks, u_size = np.abs(x).max(axis=(0, 1)), control_sizes(problem, u)
         running, terminal, right, terms, reach = map(_finite, self._terms(t, x, u, problem.p, horizon, peaks, u_size))
-        cost = float((states.widths[:, None] * quadrature(POINTS) * running[..., 0]).sum())
+        weights = states.widths[:, None, None] * quadrature(POINTS)[:, None]
         # Only an objective that is zero but for rounding or cancellation is not judged against itself.
-        size = max(abs(objective), 1e-4 * (cost + terminal[-1, -1, 0]))
-        if size < 1e-6 * (cost + terminal.max()) or not np.any(np.abs(u - problem.idle) > 1e-6 * u_size):
-            moved = np.clip(np.where(u + u_size <= problem.bounds[1], u + u_size, u - u_size), *problem.bounds)
-            effort = _finite(self._terms(t, x, moved, problem.p, horizon, peaks, u_size)[0]).mean() * horizon
-            size = max(size, 1e-9 * max(terminal.max(), min(effort, 1.0)))
+        size = max(abs(objective), 1e-4 * ((weights * running).sum() + terminal[-1, -1, 0]), 1e-9 * terminal.max())
+        nudged = np.clip(u + 1e-3 * np.where(u + 1e-3 * u_size < problem.bounds[1], u_size, -u_size), *problem.bounds)
+        idle = np.all(np.abs(u - problem.idle) <= 1e-6 * u_size)
+        nearby = _finite(self._running(t, x * 1.001, nudged if idle else u * 0.999, problem.p, horizon)[0])
+        size = max(size, (1e-3 if idle else 0.1) * (weights * nearby).sum())
         right[:, :, problem.indices("terminal")] = right[-1, -1, problem.indices("terminal")]
         terms[:, :, problem.indices("integral")] *= horizon
         right, terms = right.max(axis=(0, 1)), terms.max(axis=(0, 1))
@@ -81,7 +82,7 @@ class Margins:
         # A state that only a control fills is noise while that control is idle.
         reach = horizon * reach.max(axis=(0, 1))
         peaks = np.where(peaks < 1e-9 * reach, 1e-3 * reach, peaks)
-        return Sizes(size or 1.0, constraints, np.where(peaks > 0, peaks, peaks.max() or 1.0))
+        return Sizes(float(size) or 1.0, constraints, np.where(peaks > 0, peaks, peaks.max() or 1.0))
 
     def at_end(self, problem: Problem, state: Array, integrals: Array, horizon: float) -> tuple[float, Array]:
         """The terminal cost, and left - right of each constraint that is not a path constraint."""

@@ -1,0 +1,46 @@
+"""Looking for a deeper minimum of the Hamiltonian than the one in which a control lies."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ..model.compiled import Pointwise
+from ..model.equations import rows
+from ..model.frozen import Array
+from ..model.margins import violation
+from ..model.problem import Problem
+from .gap import Parabolas
+
+TRIALS = np.linspace(0, 1, 33)
+
+
+class Valleys:
+    """Scans each control in which the Hamiltonian is not quadratic across its range, with the others as they are."""
+
+    def __init__(self, problem: Problem, inputs: list[ca.SX], hamiltonian: ca.SX, H_uu: ca.SX) -> None:
+        s = problem.symbols
+        self._controls = [j for j in range(s.u.numel()) if ca.depends_on(H_uu[j], s.u[j])]
+        self._limits = [i for i in problem.indices("path") if ca.depends_on(s.left[i] - s.right[i], s.u)]
+        if self._controls:
+            self._values = Pointwise(inputs, [hamiltonian, rows(s.left - s.right, self._limits)])
+
+    def deeper(self, problem: Problem, arguments: list[Array], parabolas: Parabolas) -> tuple[Array, Array]:
+        """How much lower the Hamiltonian is in another valley, and the controls there (NaN where none is)."""
+        u = parabolas.u
+        gain, better = np.zeros(u.shape[:-1]), np.full(u.shape, np.nan)
+        for j in self._controls:
+            reach = 3 * parabolas.size[j]
+            low = parabolas.lower[j] if np.isfinite(parabolas.lower[j]) else u[..., j].min() - reach
+            high = parabolas.upper[j] if np.isfinite(parabolas.upper[j]) else u[..., j].max() + reach
+            trials = np.repeat(u[None], len(TRIALS) + 1, axis=0)
+            trials[1:, ..., j] = (low + (high - low) * TRIALS)[:, None, None]
+            H, g = self._values(*arguments[:2], trials, *arguments[3:])
+            allowed = (violation(problem, g, self._limits) <= 0).all(axis=-1) & np.isfinite(H[..., 0])
+            gains = np.where(allowed, H[0, ..., 0] - H[..., 0], 0.0)
+            best, depth = gains.argmax(axis=0)[None], gains.max(axis=0)
+            moved = np.take_along_axis(trials[..., j], best, axis=0)[0]
+            far = (depth > 0) & (np.abs(moved - u[..., j]) > 2 * (high - low) * TRIALS[1])
+            gain += np.where(far, depth, 0.0)
+            better[..., j] = np.where(far, moved, np.nan)
+        return gain, better
