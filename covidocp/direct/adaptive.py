@@ -57,6 +57,7 @@ class Run:
 
     def __init__(self, method: Adaptive, problem: Problem, settings: Settings) -> None:
         self.method, self.problem, self.settings = method, problem, settings
+        self.pinning = True
         self.outcome = Outcome(problem, method.name, settings)
         self.linear = np.zeros(len(problem.controls), dtype=bool)
 
@@ -99,7 +100,7 @@ class Run:
             for rank, start in enumerate(starter.constants(problem, self.settings.deadline)):
                 first = self._first_mesh(start)
                 if rank == 0 and not is_plain(problem, first.mesh):
-                    better = penalised_start(problem, start, self.settings)
+                    better = penalised_start(problem, start, 1e-3 if self.linear.any() else 1e-5, self.settings)
                     if better is not None:
                         yield self._first_mesh(better)
                 yield first
@@ -150,6 +151,8 @@ class Run:
                 guess = retreat
                 continue
             estimate = method.estimator(problem, iterate, strict=goal.tol < settings.tol)
+            # Pinned controls can leave a constraint's multiplier undetermined.
+            self.pinning &= guess.pins is None or estimate.error < 100 * error
             sizes, error = estimate.sizes, estimate.error
             errors.append(shortfall(iterate, estimate))
             self.outcome.record(iterate, estimate)
@@ -162,15 +165,19 @@ class Run:
                         method.needed = len(iterate.mesh)
                     yield candidate
                     goal, polishing = goal.tightened(error, settings.tol), MOST_POLISHING - 1
-            guess = self._next(iterate, estimate, goal, search)
+            guess = self._next(guess.mesh, iterate, estimate, goal, search)
         raise Stalled("finer meshes no longer lower it")
 
-    def _next(self, iterate: Iterate, estimate: Estimate, goal: Goal, search: ArcSearch) -> Iterate:
+    def _next(self, before: Mesh, iterate: Iterate, estimate: Estimate, goal: Goal, search: ArcSearch) -> Iterate:
         kinks = arcs.kinks(self.problem, iterate, estimate, self.linear)
-        guess = search.next(iterate, estimate, refine(iterate.mesh, estimate, goal, kinks))
+        guess = search.next(before, iterate, estimate, refine(iterate.mesh, estimate, goal, kinks))
         if not self.linear.any() and estimate.consistency.sum() < estimate.gap.sum() / 10:
             guess = deepened(guess, iterate, estimate)
-        return pinned(self.problem, guess, iterate, estimate, self.linear) if estimate.error < 1e-5 else guess
+        return (
+            pinned(self.problem, guess, iterate, estimate, self.linear)
+            if self.pinning and estimate.error < 1e-5
+            else guess
+        )
 
     def _effort(self, goal: Goal, error: float) -> Effort:
         """The barrier starts about as wrong as the guess is, and ends no lower than the next mesh can use."""

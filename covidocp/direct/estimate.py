@@ -107,8 +107,9 @@ class Estimator:
 
         parabolas = Parabolas(u, H_uu, *problem.bounds, control_sizes(problem, u))
         H_u, unspent = self._without_arbitrary_multipliers(problem, arguments, parabolas, H_u)
-        deeper, better = self._valleys.deeper(problem, arguments, parabolas)
-        gain, law = np.maximum(parabolas.gain(H_u), deeper) + unspent, parabolas.law(H_u)
+        at_hand = parabolas.gain(H_u)
+        deeper, better = self._valleys.deeper(problem, arguments, parabolas, at_hand)
+        gain, law = np.maximum(at_hand, deeper) + unspent, parabolas.law(H_u)
         # Next to a bound the barrier blurs a control, the more the shorter the interval: no finer mesh mends that.
         blur = np.sqrt(iterate.barrier / (mesh.weights[:, -1, None, None] * H_uu))
         miss = np.where(H_uu > 0, np.abs(np.clip(law, *problem.bounds) - u) - 4 * blur, 0.0) / parabolas.size

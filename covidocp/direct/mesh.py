@@ -71,6 +71,11 @@ class Mesh:
         return self.shapes >= Shape.MIN
 
     @property
+    def knots(self) -> NDArray[np.intp]:
+        """The breaks that bound the arcs: the first, the junctions and the last."""
+        return np.concatenate([[0], np.flatnonzero(self.junctions), [len(self)]])
+
+    @property
     def horizon(self) -> float:
         return float(self.breaks[-1])
 
@@ -104,6 +109,17 @@ class Mesh:
 
     def split(self, pieces: NDArray[np.intp]) -> Mesh:
         return self.with_breaks(subdivide(self.breaks, pieces))
+
+    def without_arc(self, arc: int) -> Mesh:
+        """A mesh in which the arc's neighbours meet in its middle."""
+        start, stop = self.knots[arc], self.knots[arc + 1]
+        breaks, junctions = self.breaks.copy(), self.junctions.copy()
+        breaks[start] = 0.0 if start == 0 else self.horizon if stop == len(self) else breaks[[start, stop]].mean()
+        inside = np.arange(start, stop)
+        shapes = np.delete(self.shapes, inside, axis=0)
+        binding = None if self.binding is None else np.delete(self.binding, inside, axis=0)
+        junctions[start] = 0 < start < len(shapes) and (shapes[start - 1] != shapes[start]).any()
+        return Mesh(np.delete(breaks, inside + 1), self.degree, shapes, np.delete(junctions, inside + 1), binding)
 
     def coarsened(self, count: int) -> Mesh:
         """About `count` intervals, graded as these are, with the same junctions."""

@@ -22,7 +22,7 @@ from .mesh import Mesh
 WEIGHT, PATH_WEIGHT = 30.0, 300.0  # of a violation as large as its constraint, against the objective
 
 
-def penalised_start(problem: Problem, start: Iterate, settings: Settings) -> Iterate | None:
+def penalised_start(problem: Problem, start: Iterate, gain: float, settings: Settings) -> Iterate | None:
     """A control that is nearly optimal and nearly keeps the constraints, on a mesh that resolves its states."""
     n, mesh, integral = len(problem.states), start.mesh, problem.indices("integral")
     sizes = start.sizes(problem)
@@ -35,13 +35,10 @@ def penalised_start(problem: Problem, start: Iterate, settings: Settings) -> Ite
     plain = Mesh.plain(mesh.breaks, mesh.degree, np.zeros(len(problem.controls), dtype=bool))
     guess = dataclasses.replace(start, mesh=plain, x=np.concatenate([start.x, totals], axis=-1))
     sizes = dataclasses.replace(sizes, states=np.append(sizes.states, sizes.constraints[integral]))
-    found = descend(Point(elements, relaxed, guess), guess, sizes, 1e-5, settings)
-    if (
-        found is None
-        or found.costates is None
-        or len(found.mesh) > MOST_INTERVALS
-        or found.objective < -1e3 * sizes.objective
-    ):
+    found = descend(Point(elements, relaxed, guess), guess, sizes, gain, settings)
+    if found is None or found.costates is None:
+        return None
+    if len(found.mesh) > MOST_INTERVALS or found.objective < -1e3 * sizes.objective:
         return None  # the descent ran wild, or the penalty was too weak to hold the objective
     # The slopes of the penalties estimate the multipliers.
     mesh, x = found.mesh, found.x[..., :n]

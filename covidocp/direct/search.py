@@ -31,13 +31,19 @@ class ArcSearch:
         """Whether sharp switches were at least tried for."""
         return self._structured or self._tries > 0 or not self._linear.any()
 
-    def next(self, iterate: Iterate, estimate: Estimate, refined: Mesh) -> Iterate:
-        """The next guess, given the mesh that the error estimates ask for."""
+    def next(self, before: Mesh, iterate: Iterate, estimate: Estimate, refined: Mesh) -> Iterate:
+        """The next guess, given the mesh of the last one and the mesh that the error estimates ask for."""
         problem, linear, errors = self._problem, self._linear, self._errors
         if not linear.any():
             return iterate.on(refined)
         errors.append(max(estimate.error, estimate.violation.max() / 10))
         if self._structured:
+            if iterate.held and self._tries % 2:  # if dropping an arc was a mistake, the next try keeps it
+                old, new = (np.diff(mesh.breaks[mesh.knots]) for mesh in (before, iterate.mesh))
+                vanishing = np.flatnonzero((new < 0.8 * old) & (new < 0.01 * iterate.mesh.horizon))
+                if len(vanishing):
+                    errors.clear()
+                    return iterate.on(iterate.mesh.without_arc(vanishing[new[vanishing].argmin()]))
             if iterate.held and len(errors) < 3:
                 return iterate
             falling = len(errors) < 2 or errors[-1] < 0.5 * errors[-2] or errors[-1] < 0.2 * errors[-3:][0]

@@ -145,7 +145,7 @@ def _frame(nlp: Nlp, problem: Problem, guess: Iterate) -> Frame:
         values += 1e-3 * scattered(values.shape) * np.minimum(np.minimum(values - lower, upper - values), size).clip(0)
     coefficients = nlp.variables.add(values, size, np.where(used, lower, 0.0), np.where(used, upper, 0.0))
 
-    at = np.concatenate([[0], np.flatnonzero(mesh.junctions), [len(mesh)]])
+    at = mesh.knots
     times = mesh.breaks[at]
     spans = np.diff(times)
     earliest, latest = times - REACH * np.append(0.0, spans), times + REACH * np.append(spans, 0.0)

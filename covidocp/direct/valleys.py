@@ -25,8 +25,13 @@ class Valleys:
         if self._controls:
             self._values = Pointwise(inputs, [hamiltonian, rows(s.left - s.right, self._limits)])
 
-    def deeper(self, problem: Problem, arguments: list[Array], parabolas: Parabolas) -> tuple[Array, Array]:
-        """How much lower the Hamiltonian is in another valley, and the controls there (NaN where none is)."""
+    def deeper(
+        self, problem: Problem, arguments: list[Array], parabolas: Parabolas, at_hand: Array
+    ) -> tuple[Array, Array]:
+        """How much lower the Hamiltonian is in another valley, and the controls there (NaN where none is).
+
+        `at_hand` is how much lower it is in their own.
+        """
         u = parabolas.u
         gain, better = np.zeros(u.shape[:-1]), np.full(u.shape, np.nan)
         for j in self._controls:
@@ -42,5 +47,6 @@ class Valleys:
             moved = np.take_along_axis(trials[..., j], best, axis=0)[0]
             far = (depth > 0) & (np.abs(moved - u[..., j]) > 2 * (high - low) * TRIALS[1])
             gain += np.where(far, depth, 0.0)
-            better[..., j] = np.where(far, moved, np.nan)
+            # Halfway through a jump between two valleys, a control belongs to neither.
+            better[..., j] = np.where(far & (at_hand < depth / 100), moved, np.nan)
         return gain, better

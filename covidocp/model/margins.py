@@ -70,11 +70,12 @@ class Margins:
         running, terminal, right, terms, reach = map(_finite, self._terms(t, x, u, problem.p, horizon, peaks, u_size))
         weights = states.widths[:, None, None] * quadrature(POINTS)[:, None]
         # Only an objective that is zero but for rounding or cancellation is not judged against itself.
-        size = max(abs(objective), 1e-4 * ((weights * running).sum() + terminal[-1, -1, 0]), 1e-9 * terminal.max())
-        nudged = np.clip(u + 1e-3 * np.where(u + 1e-3 * u_size < problem.bounds[1], u_size, -u_size), *problem.bounds)
+        size = max(abs(objective), 1e-4 * ((weights * running).sum() + terminal[-1, -1, 0]))
         idle = np.all(np.abs(u - problem.idle) <= 1e-6 * u_size)
-        nearby = _finite(self._running(t, x * 1.001, nudged if idle else u * 0.999, problem.p, horizon)[0])
-        size = max(size, (1e-3 if idle else 0.1) * (weights * nearby).sum())
+        nudged = u + 0.01 * (np.where(u + 0.01 * u_size < problem.bounds[1], u_size, -u_size) if idle else -u)
+        nearby = (weights * _finite(self._running(t, 1.01 * x, nudged, problem.p, horizon)[0])).sum()
+        nearby += 1e-4 * terminal.max()
+        size = nearby if size < 1e-7 * nearby else size
         right[:, :, problem.indices("terminal")] = right[-1, -1, problem.indices("terminal")]
         terms[:, :, problem.indices("integral")] *= horizon
         right, terms = right.max(axis=(0, 1)), terms.max(axis=(0, 1))
