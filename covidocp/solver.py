@@ -13,6 +13,7 @@ import numpy as np
 from .checks.reintegration import certify
 from .model.compiled import LOCK
 from .model.errors import InputError, positive, unknown
+from .model.interrupts import interruptible
 from .model.method import Guess, Method, Settings
 from .model.problem import Problem
 from .model.solution import Solution, Status, Step
@@ -59,7 +60,7 @@ class Solver:
         self._settings = Settings(float(tol), progress=progress, options=dict(options or {}))
         self._last: Solution | None = None
         module, name = METHODS[method]
-        with LOCK:
+        with LOCK, interruptible():
             self._method: Method = getattr(importlib.import_module(module, __package__), name)(problem)
 
     def solve(
@@ -76,7 +77,7 @@ class Solver:
         if set or off or horizon is not None:
             problem = problem.replace(set=set, off=off, horizon=horizon)
         _refuse_foreign(problem, guess)
-        with LOCK, np.errstate(all="ignore"):
+        with LOCK, interruptible(), np.errstate(all="ignore"):
             start = time.perf_counter()
             settings = dataclasses.replace(self._settings, deadline=start + self._time_limit)
             solution = self._checked(problem, settings, self._last if guess is None and warm else guess)

@@ -197,7 +197,11 @@ def test_a_folder_in_use_is_refused(problem):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_scan_goes_on_where_it_stopped(stop):
     command = [sys.executable, "-m", "covidocp", *LONG, "--jobs", "2"]
-    with psutil.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+
+    def heed():  # a background job inherits SIGINT as ignored
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with psutil.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=heed) as process:
         wait_for(lambda: len(lines("out/scan.csv")) > 3)
         workers = process.children()
         (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)  # a terminal signals the whole group

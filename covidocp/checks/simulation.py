@@ -14,6 +14,7 @@ from ..model.compiled import LOCK, Pointwise
 from ..model.errors import InputError
 from ..model.flow import BlowUp, Flow, sample_controls
 from ..model.frozen import Array
+from ..model.interrupts import interruptible
 from ..model.method import ControlLaw
 from ..model.piecewise import Piecewise, quadrature
 from ..model.problem import Problem
@@ -77,7 +78,7 @@ def simulate(problem: Problem, controls: Mapping[str, ControlLaw] | Solution | N
     """
     laws = _polynomials(problem, controls or {})
     horizon, n = float(laws.breaks[-1]), len(problem.states)
-    with LOCK, np.errstate(all="ignore"):
+    with LOCK, interruptible(), np.errstate(all="ignore"):
         try:
             values, laws = Flow.of(problem).resolved(problem, laws, ACCURACY)
         except BlowUp as error:

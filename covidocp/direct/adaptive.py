@@ -70,7 +70,7 @@ class Run:
                     try:
                         yield from self._refine(start)
                     except Stalled as failure:
-                        outcome.failures.append(failure)
+                        outcome.fail(failure)
                     if self.settings.seconds_left <= 0:
                         break
         yield outcome.verdict(self.linear)
@@ -85,9 +85,9 @@ class Run:
                 yield self._first_mesh(self.method.starter.guessed(problem, guess, self.settings.deadline))
         for count, start in enumerate(self._cold_starts()):
             yield start
-            if outcome.close:
-                return  # another start could only end at some other, maybe worse, optimum
-            if count == 0 and problem.constraints:
+            if outcome.close and count > 0:
+                return
+            if count == 0 and problem.constraints and not outcome.close:
                 outcome.infeasibility, feasible = least_violation(self.method.nlp, problem, start, self.settings)
                 if outcome.infeasibility:
                     return

@@ -112,7 +112,11 @@ class Estimator:
         gain, law = np.maximum(at_hand, deeper) + unspent, parabolas.law(H_u)
         # Next to a bound the barrier blurs a control, the more the shorter the interval: no finer mesh mends that.
         blur = np.sqrt(iterate.barrier / (mesh.weights[:, -1, None, None] * H_uu))
-        miss = np.where(H_uu > 0, np.abs(np.clip(law, *problem.bounds) - u) - 4 * blur, 0.0) / parabolas.size
+        blur *= np.minimum(1, blur / np.minimum(u - parabolas.lower, parabolas.upper - u))
+        miss = (
+            np.where(H_uu > 0, np.abs(np.clip(law, *problem.bounds) - u) - 4 * np.nan_to_num(blur), 0.0)
+            / parabolas.size
+        )
 
         spare = spare_at_end(problem, iterate, np.einsum("kj,kjq->q", weights, integrands))
         binds = constraints.active.any() or (spare < 1e-5 * sizes.constraints).any()

@@ -160,8 +160,6 @@ def _lagrangian_gradient(functions: Functions, w: Array, multipliers: Array) -> 
 
 def _refuse_failure(stats: dict[str, Any], effort: Effort, w: Array) -> None:
     status = stats["return_status"]
-    if status in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
-        raise KeyboardInterrupt  # which IPOPT swallowed
     if status == "Invalid_Option":
         raise InputError("IPOPT refused its options: one has a bad value, or names a linear solver that is not here.")
     # The acceptable level is set close to the wanted one, and the error estimate judges the result anyway.

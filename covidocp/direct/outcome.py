@@ -29,6 +29,7 @@ class Outcome:
     history: list[Step] = field(default_factory=list)
     failures: list[Stalled] = field(default_factory=list)
     best: tuple[Iterate, Estimate] | None = None
+    rival: tuple[float, float] | None = None  # the objective that a failed start had reached, and its doubt
     infeasibility: str | None = None
     blew_up: bool = False
 
@@ -36,9 +37,21 @@ class Outcome:
     def close(self) -> bool:
         return self.best is not None and shortfall(*self.best) < 1e-2
 
+    def fail(self, failure: Stalled) -> None:
+        self.failures.append(failure)
+        if self.best is not None and self.close:
+            self.rival = self.best[0].objective, 3 * shortfall(*self.best) * self.best[1].sizes.objective
+
     def record(self, iterate: Iterate, estimate: Estimate) -> None:
+        """Raises Stalled on the way to an optimum that is worse than what an earlier start had nearly reached."""
         self.history.append(Step(len(iterate.mesh), iterate.iterations, iterate.objective, estimate.error))
-        if self.best is None or shortfall(iterate, estimate) <= shortfall(*self.best):
+        error, (objective, doubt) = shortfall(iterate, estimate), self.rival or (np.nan, 0.0)
+        excess, doubt = iterate.objective - objective, doubt + 3 * error * estimate.sizes.objective
+        if error < 1e-2 and excess > doubt:
+            raise Stalled("another start led to a worse optimum")
+        if error < 1e-2 and excess < -doubt:
+            self.best = self.rival = None
+        if self.best is None or error <= shortfall(*self.best):
             self.best = iterate, estimate
         if self.settings.progress:
             self.settings.progress(self.history[-1])
@@ -66,7 +79,7 @@ class Outcome:
     def verdict(self, linear: arcs.Flags) -> Solution:
         """The last word of a solve that did not meet its tolerance."""
         late, runaway = self.settings.seconds_left <= 0, any(failure.runaway for failure in self.failures)
-        reason = "the time limit ran out" if late or not self.failures else str(self.failures[-1 if self.close else 0])
+        reason = "the time limit ran out" if late or not self.failures else str(self.failures[0])
         if self.infeasibility:
             return self._unsolved(Status.INFEASIBLE, self.infeasibility)
         if self.best is not None and (self.close or not runaway):

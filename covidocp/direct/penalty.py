@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
@@ -12,7 +13,7 @@ from ..model.frozen import Named
 from ..model.margins import Sizes, violation
 from ..model.method import Settings
 from ..model.piecewise import differentiation
-from ..model.problem import Problem, Quantity
+from ..model.problem import Horizon, Problem, Quantity
 from .condensed import Point
 from .descent import MOST_INTERVALS, descend
 from .element import Elements
@@ -35,7 +36,15 @@ def penalised_start(problem: Problem, start: Iterate, gain: float, settings: Set
     plain = Mesh.plain(mesh.breaks, mesh.degree, np.zeros(len(problem.controls), dtype=bool))
     guess = dataclasses.replace(start, mesh=plain, x=np.concatenate([start.x, totals], axis=-1))
     sizes = dataclasses.replace(sizes, states=np.append(sizes.states, sizes.constraints[integral]))
-    found = descend(Point(elements, relaxed, guess), guess, sizes, gain, settings)
+
+    def descended(guess: Iterate) -> Iterate | None:
+        return descend(Point(elements, relaxed, guess), guess, sizes, 1e-3 if problem.horizon.free else gain, settings)
+
+    found = descended(guess)
+    if problem.horizon.free:  # time to spare invites detours, so come up from a short horizon too
+        short = descended(guess.stretched(max(problem.horizon.lower, mesh.horizon / 8)))
+        walks = [_best_horizon(problem.horizon, first, descended) for first in (found, short) if first is not None]
+        found = min(walks, key=lambda walk: walk.objective, default=None)
     if found is None or found.costates is None:
         return None
     if len(found.mesh) > MOST_INTERVALS or found.objective < -1e3 * sizes.objective:
@@ -50,8 +59,20 @@ def penalised_start(problem: Problem, start: Iterate, gain: float, settings: Set
     slopes, path = 2 * WEIGHT * sizes.objective * missed / sizes.constraints**2, problem.indices("path")
     multipliers = slopes[-1, -1].copy()
     multipliers[path] = 0.0
-    densities = slopes[..., path] * PATH_WEIGHT / WEIGHT / mesh.horizon
+    densities = slopes[..., path] * PATH_WEIGHT / WEIGHT / start.mesh.horizon
     return Iterate(mesh, x, found.u, found.objective, found.costates[..., :n], densities, multipliers)
+
+
+def _best_horizon(horizon: Horizon, best: Iterate, descended: Callable[[Iterate], Iterate | None]) -> Iterate:
+    """The descent holds the horizon fixed, so walk it down, and then up, for as long as that helps."""
+    for factor in (1 / 1.4, 1.4):
+        for _ in range(12):
+            length = float(np.clip(best.mesh.horizon * factor, horizon.lower, horizon.upper))
+            found = descended(best.stretched(length))
+            if found is None or not found.objective < best.objective - 0.01 * abs(best.objective):
+                break
+            best = found
+    return best
 
 
 def _penalised(problem: Problem, sizes: Sizes, horizon: float) -> Problem:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import casadi as ca
 import numpy as np
 
+from ..model import interrupts
 from ..model.frozen import Array
 from ..model.problem import Problem
 from . import ipopt
@@ -94,6 +95,8 @@ class _Callback(ca.Callback):
         return True
 
     def eval_buffer(self, arguments: Sequence[memoryview], results: Sequence[memoryview]) -> int:
+        if interrupts.pending:
+            return 1
         arrays = [np.frombuffer(argument).reshape(self._count, -1) for argument in arguments]
         np.frombuffer(results[0])[:] = self._function(*arrays).ravel()
         return 0

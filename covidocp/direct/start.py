@@ -115,7 +115,7 @@ def _constant_controls(problem: Problem) -> list[Array]:
     inside = [
         np.where(
             bounded,
-            lower + level * (upper - lower),
+            np.where(bounded, lower, 0.0) + level * (upper - lower),
             problem.idle + step * away,
         )
         for level, step in zip(LEVELS, steps, strict=True)

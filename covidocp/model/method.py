@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from . import interrupts
 from .frozen import Array
 from .problem import Problem
 from .solution import Solution, Step
@@ -26,7 +27,7 @@ class Settings:
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.perf_counter()
+        return 0.0 if interrupts.pending else self.deadline - time.perf_counter()
 
 
 class Method(Protocol):
