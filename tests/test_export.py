@@ -1,5 +1,6 @@
 """A problem written as a file reads back as the same problem."""
 
+import dataclasses
 import pickle
 import tomllib
 from pathlib import Path
@@ -23,8 +24,8 @@ def read_back(problem):
     text = to_toml(problem)
     assert parse_document(text) == tomllib.loads(text)
     copy = build_problem(tomllib.loads(text), "")
-    for field, value in vars(problem).items():
-        assert field in ("equations", "definitions", "constraints") or getattr(copy, field) == value, field
+    for name in {field.name for field in dataclasses.fields(problem)} - {"equations", "definitions", "constraints"}:
+        assert getattr(copy, name) == getattr(problem, name), name
     assert copy.definitions[: len(problem.definitions)] == problem.definitions
     assert set(copy.constraints) == set(problem.constraints)
 

@@ -209,7 +209,7 @@ def difference_curves(first: Solution, second: Solution) -> tuple[Array, dict[st
     x, u, costates = (np.array([getattr(s.trajectory, name)(share * s.horizon) for s in pair]) for name in QUANTITIES)
     u = np.clip(u, *problem.bounds)
     with LOCK, np.errstate(all="ignore"):
-        sizes = Margins(problem).sizes(problem, first.trajectory.states, first.trajectory.controls, first.objective)
+        sizes = Margins.of(problem).sizes(problem, first.trajectory.states, first.trajectory.controls, first.objective)
     u_sizes = control_sizes(problem, u)
 
     jumping, binding = np.zeros((2, len(share)), dtype=bool)

@@ -60,7 +60,7 @@ class _Along:
         problem, trajectory = self.problem, self.trajectory
         self.nu = np.array([0.0 if c.kind == "path" else -solution.shadow_prices[c.name] for c in problem.constraints])
         self._compile(problem)
-        self.margins = Margins(problem)
+        self.margins = Margins.of(problem)
         self.sizes = self.margins.sizes(problem, trajectory.states, trajectory.controls, solution.objective)
         self.widths = trajectory.states.widths
         self.dense, self.nodal = self._sample(POINTS), self._sample(trajectory.controls.nodes)

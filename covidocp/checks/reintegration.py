@@ -10,36 +10,33 @@ from ..model.flow import BlowUp, Flow
 from ..model.margins import Margins, allowed_violation
 from ..model.method import Settings
 from ..model.piecewise import Piecewise
+from ..model.problem import Problem
 from ..model.solution import Solution, Status
+from .extrapolation import Extrapolation
 
 
 def certify(candidate: Solution, settings: Settings) -> Solution:
     """`candidate` as optimal if its control gives its objective and states and keeps the constraints; else why not."""
     problem, trajectory, tol = candidate.problem, candidate.trajectory, settings.tol
-    flow, margins = Flow.of(problem), Margins.of(problem)
-    n, rtol = len(problem.states), min(max(tol / 100, 1e-13), 1e-7)
+    margins, n, controls = Margins.of(problem), len(problem.states), trajectory.controls
 
     def refused(reason: str, error: float) -> Solution:
         return dataclasses.replace(candidate, message=f"Integrated again, the control {reason}.", error=error)
 
     try:
-        controls = trajectory.controls
-        if problem.indices("path"):  # these are judged between the outputs too
-            values, controls = flow.resolved(problem, controls, 100 * rtol, settings.deadline + 5)
-        else:
-            values = flow(problem, controls, rtol, settings.deadline + 5)
-    except BlowUp as error:
-        return refused(f"fails: {error}", np.inf)
+        values, controls = _integrated(problem, controls, min(max(tol / 100, 1e-13), 1e-7), settings.deadline + 5)
+    except BlowUp as blow_up:
+        return refused(f"fails: {blow_up}", np.inf)
     except TimeoutError:
         return refused("could not be checked within the time limit. Raise time_limit", np.inf)
     states, end = Piecewise(values.breaks, values.nodes, values.values[..., :n]), values.values[-1, -1]
     objective = end[n] + margins.at_end(problem, end[:n], end[n + 1 :], candidate.horizon)[0]
-    sizes = margins.sizes(problem, states, controls, objective)
+    sizes = margins.sizes(problem, trajectory.states, trajectory.controls, objective)
 
-    missed = margins.missed(problem, states, controls, end[n + 1 :])
-    error = max(candidate.error + abs(objective - candidate.objective) / sizes.objective, rtol / 10)
+    error = max(candidate.error + abs(objective - candidate.objective) / sizes.objective, tol / 1000, 1e-14)
     if not error <= tol:
         return refused(f"costs {objective:.10g}, not {candidate.objective:.10g}", np.nan_to_num(error, nan=np.inf))
+    missed = margins.missed(problem, states, controls, end[n + 1 :]) if problem.constraints else np.zeros(0)
     for constraint, amount, size in zip(problem.constraints, missed, sizes.constraints, strict=True):
         if not amount <= allowed_violation(tol) * size:
             return refused(f"misses {constraint.name} by {amount:.2g}", max(error, amount / size))
@@ -52,3 +49,14 @@ def certify(candidate: Solution, settings: Settings) -> Solution:
     if sizes.objective > 1.01 * abs(objective):
         message += f" The objective is close to zero, so the error is relative to {sizes.objective:.1e}."
     return dataclasses.replace(candidate, status=Status.OPTIMAL, message=message, error=float(error))
+
+
+def _integrated(problem: Problem, controls: Piecewise, rtol: float, deadline: float) -> tuple[Piecewise, Piecewise]:
+    """The states and integrals at the intervals' ends at least, and the controls on the same breaks."""
+    if problem.indices("path"):  # these are judged at all times
+        return Flow.of(problem).resolved(problem, controls, 100 * rtol, deadline)
+    # Its error estimate is that of the order below, so it can be given more room.
+    ends = problem.equations.tool(Extrapolation, problem)(problem, controls, 10 * rtol)
+    if ends is None:
+        return Flow.of(problem)(problem, controls, rtol, deadline), controls
+    return Piecewise(controls.breaks, np.ones(1), ends[:, None]), controls

@@ -30,9 +30,9 @@ def command(problem: Problem, vary: tuple[str, ...], out: Path | None, as_json: 
     """Find R0, its sensitivities and the equilibria."""
     analysis, r0 = analyze(problem), None
     if vary:
-        from .scan import _values
+        from .grids import grid
 
-        r0 = analysis.r0_over({name: _values(name, text) for name, text in common.assignments("--vary", vary).items()})
+        r0 = analysis.r0_over(grid(vary))
     result = summary(analysis, r0)
     if out:
         analysis.save(out, r0)

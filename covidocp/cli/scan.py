@@ -8,16 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from ..epidemic.scans import scan
-from ..epidemic.scans_points import refuse_too_many
-from ..model.errors import InputError
 from ..model.problem import Problem
 from ..output import words
 from . import common
-
-FORMS = "LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5"
+from .grids import FORMS, grid
 
 
 @click.command()
@@ -43,12 +39,11 @@ def command(
     **settings: Any,
 ) -> int:
     """Solve over a grid or a table of values."""
-    grid = {name: _values(name, text) for name, text in common.assignments("--vary", vary).items()}
     # Dask logs a traceback when it loses its scheduler, which we say in a line.
     logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
     start = time.perf_counter()
     with common.progress("Points") as advance:
-        table = scan(problem, grid, keep=common.names(keep), warm=not cold, out=out, progress=advance, **settings)
+        table = scan(problem, grid(vary), keep=common.names(keep), warm=not cold, out=out, progress=advance, **settings)
     counts = table["status"].value_counts().to_dict()
     optimal = table[table["status"] == "optimal"]
     given = list(table.columns[: table.columns.get_loc("status")])
@@ -76,22 +71,3 @@ def command(
         common.sources(assumed, inferred)
     common.warn(f"Results are in {out}.")
     return 0 if len(optimal) == len(table) else 1
-
-
-def _values(name: str, text: str) -> list[float]:
-    parts = [part.strip() for part in text.split(":")]
-    if len(parts) == 1:
-        return [common.number(f"Each value of {name}", part) for part in text.split(",")]
-    spacing = parts.pop().lower() if len(parts) == 4 else "lin"
-    if len(parts) != 3 or spacing not in ("lin", "linear", "log"):
-        raise InputError(f"--vary {name}= takes {FORMS}, not '{text}'.")
-    low, high, count = (
-        common.number(f"{what} of {name}", part) for what, part in zip(("LOW", "HIGH", "COUNT"), parts, strict=True)
-    )
-    if count < 1 or not count.is_integer():
-        raise InputError(f"COUNT of {name} is the number of values, a whole number of at least 1, not {parts[2]}.")
-    refuse_too_many(int(count))
-    if spacing == "log" and min(low, high) <= 0:
-        raise InputError(f"A logarithmic grid of {name} needs LOW and HIGH above 0.")
-    values = (np.geomspace if spacing == "log" else np.linspace)(low, high, int(count))
-    return [float(f"{value:.15g}") for value in values]  # 0.3, not 0.30000000000000004

@@ -14,11 +14,11 @@ from ..model.method import Guess, Settings
 from ..model.piecewise import subdivide
 from ..model.problem import Problem
 from ..model.solution import Solution, Trajectory
-from . import arcs
 from .estimate import Estimate, Estimator
 from .feasibility import least_violation, violated_at_start
 from .ipopt import Effort, Stalled
 from .iterate import Iterate
+from .kinks import Laws
 from .ladder import is_plain, solve_mesh
 from .mesh import DEGREE, FIRST_DEGREE, Mesh, Shape, radau
 from .outcome import Outcome, shortfall
@@ -134,11 +134,11 @@ class Run:
     def _refine(self, guess: Iterate) -> Iterator[Solution]:
         """Ends only by raising Stalled, or by not being resumed."""
         problem, settings, method = self.problem, self.settings, self.method
-        goal, search = Goal(settings.tol), ArcSearch(problem, self.linear, guess.mesh)
-        sizes = guess.sizes(problem)
-        error, polishing = np.inf if guess.mesh.degree == FIRST_DEGREE else 1e-3, 0
-        errors: list[float] = []
         fresh = guess.mesh.degree == FIRST_DEGREE
+        goal, search = Goal(settings.tol, warm=not fresh), ArcSearch(problem, self.linear, guess.mesh)
+        sizes = guess.sizes(problem)
+        error, polishing = np.inf if fresh else 1e-3, 0
+        errors: list[float] = []
         while len(errors) < MOST_MESHES and (len(errors) <= PATIENCE or min(errors) < min(errors[:-PATIENCE]) / 2):
             if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
                 raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
@@ -169,7 +169,7 @@ class Run:
         raise Stalled("finer meshes no longer lower it")
 
     def _next(self, before: Mesh, iterate: Iterate, estimate: Estimate, goal: Goal, search: ArcSearch) -> Iterate:
-        kinks = arcs.kinks(self.problem, iterate, estimate, self.linear)
+        kinks = Laws(self.problem, iterate.controls, estimate.law, bool(estimate.active.any())).kinks(self.linear)
         guess = search.next(before, iterate, estimate, refine(iterate.mesh, estimate, goal, kinks))
         if not self.linear.any() and estimate.consistency.sum() < estimate.gap.sum() / 10:
             guess = deepened(guess, iterate, estimate)

@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.frozen import Array
-from ..model.margins import POINTS, control_sizes
-from ..model.piecewise import lagrange, quadrature
+from ..model.margins import control_sizes
+from ..model.piecewise import quadrature
 from ..model.problem import Problem
 from ..model.solution import Switch
 from .estimate import Estimate
 from .iterate import Iterate
+from .kinks import Laws, runs
 from .mesh import DEGREE, Mesh, Shape
 
 Flags = NDArray[np.bool_]
@@ -29,14 +30,8 @@ class Arc:
     shape: Shape  # MIN, MAX, or SMOOTH for anything between
 
 
-def runs(labels: NDArray) -> list[tuple[int, int]]:
-    """The start and stop of each run of equal labels."""
-    edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
-    return list(itertools.pairwise(edges))
-
-
 def switches(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flags) -> tuple[Switch, ...]:
-    found = []
+    found, laws = [], Laws(problem, iterate.controls, estimate.law, bool(estimate.active.any()))
     lower, upper = problem.bounds
     for j, name in enumerate(problem.controls):
         if linear[j]:
@@ -44,46 +39,8 @@ def switches(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Fla
                 found += [Switch(name, b, after.start) for b, shape in BOUNDS.items() if before.shape == shape]
                 found += [Switch(name, b, after.start) for b, shape in BOUNDS.items() if after.shape == shape]
         elif lower[j] < upper[j]:
-            found += [Switch(name, b, time) for b in BOUNDS for time in _crossings(problem, iterate, estimate, j, b)]
+            found += [Switch(name, b, time) for b in BOUNDS for time in laws.crossings(j, b)]
     return tuple(sorted(found, key=lambda switch: switch.time))
-
-
-def kinks(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flags) -> Array:
-    """The times at which the other controls meet their bounds."""
-    lower, upper = problem.bounds
-    regular = np.flatnonzero(~linear & (lower < upper)).tolist()
-    return np.array([t for j in regular for bound in BOUNDS for t in _crossings(problem, iterate, estimate, j, bound)])
-
-
-def _crossings(problem: Problem, iterate: Iterate, estimate: Estimate, j: int, bound: str) -> list[float]:
-    """The times at which the law of control j crosses a bound: there the control has a kink."""
-    limit, sign = (problem.bounds[0][j], -1.0) if bound == "min" else (problem.bounds[1][j], 1.0)
-    size, mesh = control_sizes(problem, iterate.u)[j], iterate.mesh
-    excess = np.clip(sign * (estimate.law[..., j] - limit) / size, -1e3, 1e3)
-    # Beyond a constrained arc the costates may vanish, and the law then lies on the bound, not past it.
-    lenience = 1e-5 if estimate.active.any() else 0.0
-    past = (excess > -lenience).ravel()
-    if not past.any():
-        return []
-    t = iterate.controls.times(POINTS).ravel()
-    near = (sign * (limit - iterate.controls.sample(POINTS)[..., j]) < 0.1 * size).ravel()
-    for start, stop in runs(past):
-        span = (t[stop - 1] - t[start]) / mesh.horizon
-        deep = excess.flat[start:stop].max() > 1e-7 and (span > 0 or start == 0 or stop < len(t))
-        if past[start] and not (near[start:stop].any() and (deep or (lenience and span > 0.01))):
-            past[start:stop] = False
-    times = []
-    for i in np.flatnonzero(past[1:] != past[:-1]):
-        k, point = divmod(i, len(POINTS))
-        if point == len(POINTS) - 1:
-            times.append(float(t[i]))
-            continue
-        fine = np.linspace(POINTS[point], POINTS[point + 1], 33)
-        values = lagrange(POINTS, fine) @ excess[k] + lenience
-        c = int(np.argmax((values[1:] > 0) != (values[:-1] > 0)))
-        root = fine[c] + (fine[1] - fine[0]) * np.clip(values[c] / (values[c] - values[c + 1] or 1.0), 0, 1)
-        times.append(float(mesh.breaks[k] + mesh.widths[k] * root))
-    return [time for time in times if 1e-7 < time / mesh.horizon < 1 - 1e-5]
 
 
 def linear_arcs(problem: Problem, iterate: Iterate, j: int) -> list[Arc]:
@@ -146,7 +103,7 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
     """A mesh on which each linear control follows the arcs found in `iterate`, between junctions that may move."""
     mesh = iterate.mesh
     arcs = {j: linear_arcs(problem, iterate, j) for j in np.flatnonzero(linear).tolist()}
-    spans = [(a, b) for a, b in active_spans(mesh, estimate.active.any(axis=2)) if _count(mesh, a, b) > 1]
+    spans = [(a, b) for a, b in active_spans(mesh, np.asarray(estimate.active.any(axis=2))) if _count(mesh, a, b) > 1]
 
     junctions: list[float] = []
     for time in sorted(arc.start for each in arcs.values() for arc in each[1:]):
@@ -187,7 +144,7 @@ def relaxed(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flag
     between = ((iterate.u > lower + close) & (iterate.u < upper - close)).all(axis=1)
     padded = np.pad(between, ((1, 1), (0, 0)), mode="edge")
     inside = (padded[:-2] & between & padded[2:])[old]
-    free = np.where(estimate.active.any(axis=(1, 2))[old, None], Shape.NODAL, Shape.SMOOTH)
+    free = np.where(np.expand_dims(estimate.active[old].any(axis=(1, 2)), 1), Shape.NODAL, Shape.SMOOTH)
     shapes = np.where(linear, np.where(inside, free, Shape.CONSTANT), Shape.NODAL)
     return dataclasses.replace(mesh, shapes=shapes, junctions=np.zeros_like(mesh.junctions), binding=None)
 

@@ -47,7 +47,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
     for count in range(MOST_STEPS):
         costates = model.costates(model.cost_z[..., : point.n], point.terminal_gradient())
         best = point.iterate(costates, count)
-        size = max(abs(best.objective), 1e-4 * np.abs(best.costs).sum(), 1e-300)
+        size = max(abs(best.objective), 1e-4 * np.abs(np.asarray(best.costs)).sum(), 1e-300)
         sizes = dataclasses.replace(sizes, objective=size)
         scale = state_scales(best.x, costates, sizes)
         yield best

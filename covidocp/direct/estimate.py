@@ -61,7 +61,8 @@ class Estimate:
 class Estimator:
     def __init__(self, problem: Problem) -> None:
         s = problem.symbols
-        n, path, integral, terminal = s.x.numel(), *map(problem.indices, ("path", "integral", "terminal"))
+        n, path = s.x.numel(), problem.indices("path")
+        integral, terminal = problem.indices("integral"), problem.indices("terminal")
         costates, mu, nu = ca.SX.sym("lambda", n), ca.SX.sym("mu", len(path)), ca.SX.sym("nu", s.left.numel())
         inputs, g, integrands = [*s.arguments, costates, mu, nu], s.left - s.right, rows(s.left, integral)
         running = s.running + ca.dot(rows(nu, integral), integrands)
@@ -162,7 +163,7 @@ class Estimator:
         jumps[active[:, -1].any(axis=-1)] = 0.0  # at an active constraint the jump may be real
         closing = lagrange(mesh.state_nodes, 1 - mesh.state_nodes)[:, 0]
         costates = Piecewise(mesh.breaks, mesh.state_nodes, values + closing[:, None] * jumps[:, None])
-        return costates, jumps * ~active.any(axis=(1, 2))[:, None]
+        return costates, jumps * np.expand_dims(~active.any(axis=(1, 2)), 1)
 
 
 def _state_errors(widths: Array, x: Array, residual: Array, f_xx: Array, sizes: Sizes, strict: bool) -> Array:

@@ -65,7 +65,7 @@ class Shots:
             gather[n + integrals :, -s:, n + integrals :] = np.eye(s * path).reshape(-1, s, path)
         self._gather = gather.reshape(self.outputs, -1)
         self._rises = states.sample(c) - states.values[:, :1]
-        self._at = np.empty(0)
+        self._at: Array = np.empty(0)
 
     def values(self, w: Array) -> Array:
         self._integrate(w)

@@ -13,7 +13,7 @@ from ..model.problem import Problem
 from .condensed import Point
 from .descent import descend
 from .ipopt import Effort, Stalled
-from .iterate import Iterate, state_scales
+from .iterate import Iterate
 from .mesh import DEGREE, Mesh
 from .newton import newton
 from .transcription import Transcription
@@ -48,8 +48,7 @@ def solve_mesh(
         with contextlib.suppress(np.linalg.LinAlgError, Stalled):
             # Options for IPOPT are a wish that IPOPT does the work.
             if nlp.condenses and start.mesh.degree == DEGREE and not settings.options:
-                scale, accuracy = state_scales(start.x, start.costates, scaled), min(10 * settings.tol, 1e-6)
-                return newton(point(start), start.costates, scale, accuracy, settings)
+                return newton(point(start), start.costates, scaled, min(10 * settings.tol, 1e-6), settings)
             found = nlp.solve(problem, start, scaled, Effort(min(effort.start, 1e-5), effort.end, iterations), settings)
             return (
                 found
@@ -59,7 +58,7 @@ def solve_mesh(
         return None
 
     cold = guess.costates is None
-    start = descended(guess, 1e-3) if cold else guess
+    start = descended(guess, 1e-2) if cold else guess
     if start is not None:
         if found := nearby(start, 25):
             return found

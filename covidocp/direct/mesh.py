@@ -128,14 +128,14 @@ class Mesh:
         plain = dataclasses.replace(self, junctions=np.zeros_like(self.junctions))
         return self.with_breaks(plain.with_breaks(kept).through(junctions).breaks)
 
-    def through(self, times: Array) -> Mesh:
-        """A mesh with a break at each of `times`: a near one is moved there, or else a new one made."""
+    def through(self, times: Array, reach: float = 0.3) -> Mesh:
+        """A mesh with a break at each of `times`: one within `reach` of a width is moved, or else a new one made."""
         breaks, held = list(self.breaks), [True, *self.junctions[1:-1], True]
         for time in np.sort(times):
             k = int(np.clip(np.searchsorted(breaks, time), 1, len(breaks) - 1))
             near, width = k - int(time - breaks[k - 1] < breaks[k] - time), breaks[k] - breaks[k - 1]
             distance = abs(time - breaks[near])
-            if not held[near] and distance <= 0.3 * width:
+            if not held[near] and distance <= reach * width:
                 breaks[near], held[near] = time, True
             elif distance > max(1e-4 * width, 1e-9 * self.horizon):
                 breaks.insert(k, time)

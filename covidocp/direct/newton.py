@@ -10,22 +10,23 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.frozen import Array
-from ..model.margins import control_sizes
+from ..model.margins import POINTS, Sizes, control_sizes
 from ..model.method import Settings
 from .condensed import Condensed, Point, Quadratic
-from .iterate import Iterate
+from .iterate import Iterate, state_scales
+from .kinks import Laws
 
 MOST_STEPS = 10
 LARGE = 30  # states, from which on it pays to keep the matrices of an earlier step
 
 
-def newton(point: Point, costates: Array, x_scale: Array, accuracy: float, settings: Settings) -> Iterate | None:
+def newton(point: Point, costates: Array, sizes: Sizes, accuracy: float, settings: Settings) -> Iterate | None:
     """The strict local minimum next to `point`, to this relative `accuracy`; or None.
 
     A control is held on a bound for a step if the minimum of the Hamiltonian lies beyond it.
     """
     n, u, (lower, upper) = point.n, point.u, point.problem.bounds
-    u_scale = control_sizes(point.problem, u)
+    x_scale, u_scale = state_scales(point.polynomials, costates, sizes), control_sizes(point.problem, u)
     steps: list[float] = []
     travelled = np.inf  # since the matrices were made
     while not steps or steps[-1] * travelled > accuracy:
@@ -48,13 +49,33 @@ def newton(point: Point, costates: Array, x_scale: Array, accuracy: float, setti
         costates = model.costates(gradients[..., :n], chain.P[:n] @ np.append(step[-1, -1, :n], 1.0))
         point.x += step[..., :n]
         u[:] = np.where(held, target, u + step[..., n:])
-        unsettled = _law(model, u, costates, gradients, H_uu).clip(lower, upper) - u
+        law = _law(model, u, costates, gradients, H_uu)
+        unsettled = law.clip(lower, upper) - u
         changes = step[..., :n] / x_scale[:, None], step[..., n:] / u_scale, unsettled / u_scale
         steps.append(np.max([np.abs(change).max() for change in changes]))
         travelled += steps[-1]
         if not steps[-1] < 1e3:
             return None
+        if (
+            len(steps) < 4
+            and n < LARGE
+            and np.sqrt(accuracy) < steps[-1] < 1
+            and (moved := _following(point, costates, law))
+        ):
+            point, costates = Point(point.elements, point.problem, moved), np.asarray(moved.costates)
+            u, x_scale = point.u, state_scales(moved.x, costates, sizes)
     return point.iterate(costates, len(steps)) if convex else None
+
+
+def _following(point: Point, costates: Array, law: Array) -> Iterate | None:
+    """The point on a mesh whose breaks have followed the kinks, so that the next step need not be repeated."""
+    if not np.isfinite(law).all():
+        return None
+    iterate = point.iterate(costates, 0)
+    kinks = Laws(point.problem, iterate.controls, iterate.nodal(law).sample(POINTS)).kinks()
+    if not len(kinks):
+        return None
+    return iterate.on(iterate.mesh.through(kinks, 0.15))
 
 
 def _law(model: Condensed, u: Array, costates: Array, cost_z: Array, H_uu: Array) -> Array:

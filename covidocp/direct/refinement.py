@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ class Goal:
     """What a mesh must achieve for a tolerance `tol` in the objective."""
 
     tol: float
+    warm: bool = False  # a mesh made for a neighbouring problem may keep a little more error in the trajectories
 
     @property
     def objective(self) -> float:
@@ -38,11 +40,11 @@ class Goal:
 
     @property
     def states(self) -> float:
-        return math.sqrt(self.tol) / 10
+        return math.sqrt(self.tol) / (3 if self.warm else 10)
 
     @property
     def controls(self) -> float:
-        return math.sqrt(self.tol) / 2
+        return math.sqrt(self.tol) * (5 if self.warm else 0.5)
 
     def tightened(self, error: float, asked: float) -> Goal:
         """After a candidate with this estimated error failed its check."""
@@ -96,7 +98,7 @@ def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array) -> Mesh:
     allowance = goal.objective / len(mesh) if estimate.error > goal.objective else np.inf
     s = mesh.degree
     # The errors of an interval with a kink go away when a break lands on it, so they count for little.
-    demands = [
+    demands: list[tuple[Array, Any, int]] = [
         (estimate.objective / allowance, np.where(rough, 4, 2 * s - 2), 2 * DEGREE - 2),
         (estimate.states / goal.states, s + 1, DEGREE + 1),
         (estimate.controls / goal.controls, np.where(rough, 3, s), DEGREE),

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,6 +93,11 @@ class Chain:
         Q[:, controls, controls] += damping
         Q[:, a - 1], Q[:, :, a - 1], T[:, : a - 1, a - 1], P[-1], P[:, -1] = 0.0, 0.0, 0.0, 0.0, 0.0
         Q[:, a - 1, a:] = Q[:, a:, a - 1] = slope * unit * free
+        reduced = Q.copy()
+        with contextlib.suppress(np.linalg.LinAlgError):
+            v = _riccati(reduced, T, P, np.linalg.solve)
+            if _positive_definite(reduced[:, a:, a:]):
+                return v[:, a:] * unit
         return _riccati(Q, T, P, _solve_convexified)[:, a:] * unit
 
     def _restricted(self, free: NDArray[np.bool_], unit: Array | float = 1.0) -> tuple[Array, Array]:
@@ -102,7 +109,7 @@ class Chain:
         return Q, self.T * factor[:, None]
 
 
-def _riccati(Q: Array, T: Array, P: Array, solve: Callable[[Array, Array], Array]) -> Array:
+def _riccati(Q: Array, T: Array, P: Array, solve: Callable[..., Any]) -> Array:
     """The stationary v of each interval. Adds the cost to go to Q."""
     count, a, size = T.shape
     gains = np.empty((count, size - a, a))

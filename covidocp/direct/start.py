@@ -17,7 +17,7 @@ from .mesh import FIRST_DEGREE, Mesh
 
 LEVELS = (0.02, 0.2, 0.6, 1.0)  # of each control's range; at 0, some states would stay zero and show no size
 INTERVALS = 8
-RTOL = 1e-4
+RTOL = 3e-4
 ROUGHNESS = 3e-3
 
 
@@ -60,7 +60,7 @@ class Starter:
         """The start that these controls give, on their breaks and more where the states move fast."""
         n = len(problem.states)
         for attempt in range(8):
-            values = self._flow(problem, controls, RTOL / 10, deadline)
+            values = self._flow(problem, controls, RTOL, deadline)
             states = Piecewise(values.breaks, values.nodes, values.values[..., :n])
             coarse = states.on(states.breaks, np.array([0.0, 0.25, 0.75, 1.0])).sample(states.nodes)
             local = np.abs(states.values).max(axis=1)

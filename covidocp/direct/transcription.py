@@ -133,7 +133,7 @@ class Transcription(ABC):
 def _frame(nlp: Nlp, problem: Problem, guess: Iterate) -> Frame:
     mesh = guess.mesh
     bases = shape_bases(mesh.degree)[mesh.shapes]
-    used = bases.any(axis=2).swapaxes(1, 2)
+    used = np.swapaxes(bases.any(axis=2), 1, 2)
     lower, upper = problem.bounds
     shapes = mesh.shapes[:, None, :]
     lower, upper = np.where(shapes == Shape.MAX, upper, lower), np.where(shapes == Shape.MIN, lower, upper)

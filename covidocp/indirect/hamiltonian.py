@@ -71,6 +71,7 @@ class Hamiltonian:
         """`t` has shape (...), and the others (..., size)."""
         point = t[..., None], x, costates, problem.p, problem.horizon.value
         lower, upper = problem.bounds
+        best: Array
         if self.separable_quadratic:
             slope, curvature = self._slopes(*point, u)
             unclipped = u - slope / curvature

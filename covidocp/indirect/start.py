@@ -45,7 +45,7 @@ class Scout:
         horizon, (carried, constants) = problem.horizon.value, self._block.inputs
         carried[:] = [0.0, 1e-4 * horizon, *problem.x0, 0.0]
         constants.reshape(BLOCK, -1)[:] = [*control, *problem.p, horizon]
-        times = [np.zeros(1)]
+        times: list[Array] = [np.zeros(1)]
         for _ in range(MOST_STEPS // BLOCK):
             rows = self._block()[0].reshape(BLOCK, -1)
             times.append(rows[:, 0].copy())

@@ -11,7 +11,7 @@ import casadi as ca
 
 from .compiled import LOCK
 from .equations import Equations, Symbols, column
-from .errors import InputError, finite, positive, unknown
+from .errors import InputError, finite, unknown
 from .frozen import Named
 from .problem import Constraint, Control, Epidemic, Horizon, Kind, Problem, Quantity, Relation, Scenario, Source
 from .text import Printer
@@ -41,7 +41,7 @@ class Model:
         self.t, self.tf = ca.SX.sym("t"), ca.SX.sym("tf")
         self._name, self._time_unit, self._title, self._citation = name, time_unit, title, citation
         self._notes = (notes,) if isinstance(notes, str) else tuple(notes)
-        self._horizon = _horizon(horizon, horizon_source)
+        self._horizon = Horizon.of(horizon, horizon_source)
         self._symbols: dict[str, ca.SX] = {}
         self._parameters: dict[str, Quantity] = {}
         self._states: dict[str, Quantity] = {}
@@ -340,18 +340,3 @@ def _scalar(what: str, value: Expression) -> ca.SX:
     if expression.is_constant() and math.isnan(float(expression)):
         raise InputError(f"{what} is NaN. On symbols, use casadi.exp and its kin, not those of math.")
     return expression
-
-
-def _horizon(horizon: float | tuple[float, ...], source: Source | None) -> Horizon:
-    if not isinstance(horizon, tuple | list):
-        time = positive("The horizon", horizon)
-        return Horizon(time, time, time, source)
-    if len(horizon) not in (2, 3):
-        raise InputError("A free horizon is (min, max) or (min, max, guess).")
-    lower, upper = finite("The horizon's min", horizon[0]), positive("The horizon's max", horizon[1])
-    if not 0 <= lower <= upper:
-        raise InputError(f"The horizon's bounds are crossed: min = {lower:g}, max = {upper:g}. Make 0 <= min <= max.")
-    guess = positive("The horizon's guess", horizon[2]) if len(horizon) == 3 else (lower + upper) / 2
-    if not lower <= guess <= upper:
-        raise InputError(f"The horizon's guess {guess:g} must lie between its min {lower:g} and max {upper:g}.")
-    return Horizon(guess, lower, upper, source)

@@ -47,7 +47,8 @@ class Flow:
         # Rounding in the terms of an equation limits the accuracy of a state that is their small difference.
         xu = ca.vertcat(s.x, s.u)
         terms = ca.fabs(rates) + ca.mtimes(ca.fabs(ca.jacobian(rates, xu)), ca.fabs(xu))
-        self._terms = Buffered(ca.Function("terms", s.arguments, [ca.densify(terms)]))
+        self._sizes = ca.Function("terms", s.arguments, [ca.densify(terms)])
+        self._terms = Buffered(self._sizes)
         self._integrators: dict[tuple[str, int, float], Buffered] = {}
         self._odes: dict[int, ca.Function] = {}
 
@@ -55,12 +56,12 @@ class Flow:
         """The integrated values on NODES of each interval of `controls`, which are clipped to their bounds."""
         count, n = len(controls.nodes), len(problem.states)
         lower, upper = problem.bounds
-        powers = np.linalg.solve(np.vander(2 * controls.nodes - 1), controls.values).reshape(len(controls.values), -1)
+        coefficients = powers(controls)
         middles = np.clip(controls.sample(np.array([0.5]))[:, 0], lower, upper)
         t, x, u, p, tf = self._terms.inputs
         p[:], tf[:] = problem.p, controls.breaks[-1]
         common = np.concatenate([p, tf, lower, upper])
-        values = np.empty((len(powers), len(NODES), self._size))
+        values = np.empty((len(coefficients), len(NODES), self._size))
         y = np.concatenate([problem.x0, np.zeros(self._size - n)])
         schemes = ["erk", "rosenbrock"]
         for k, (start, width) in enumerate(zip(controls.breaks, controls.widths, strict=False)):
@@ -71,7 +72,7 @@ class Flow:
             if not 1e-250 < scale.min() <= scale.max() < np.inf:
                 known = np.isfinite(scale) & (scale > 0)
                 scale = np.where(known, np.maximum(scale, 1e-250), 1e-6 * max(scale[known], default=1.0))
-            arguments = np.concatenate([common, [start, width], scale, powers[k]])
+            arguments = np.concatenate([common, [start, width], coefficients[k], scale])
             while True:
                 integrator = self._integrator(schemes[0], count, rtol)
                 integrator.inputs[0][:], integrator.inputs[2][:] = y / scale, arguments
@@ -111,22 +112,35 @@ class Flow:
             self._integrators[key] = Buffered(integrator)
         return self._integrators[key]
 
-    def _ode(self, count: int) -> ca.Function:
-        """The scaled equations over one interval, in a time that runs from 0 to 1."""
+    def within_interval(self, count: int) -> tuple[ca.Function, ca.Function]:
+        """The rates, and the sizes of their terms, in a time that runs from 0 to 1 across an interval.
+
+        Both take that time, the values, and (p, tf, the bounds, the interval's start and width, the `powers` of a
+        control with `count` nodes).
+        """
         s = self._symbols
         m = s.u.numel()
-        tau, y, scale = ca.SX.sym("tau"), ca.SX.sym("y", self._size), ca.SX.sym("scale", self._size)
-        start, width = ca.SX.sym("start"), ca.SX.sym("width")
-        lower, upper, powers = ca.SX.sym("lower", m), ca.SX.sym("upper", m), ca.SX.sym("powers", m, count)
-        u, z = powers[:, 0], 2 * tau - 1
+        tau, y, start, width = ca.SX.sym("tau"), ca.SX.sym("y", self._size), ca.SX.sym("start"), ca.SX.sym("width")
+        lower, upper, coefficients = ca.SX.sym("lower", m), ca.SX.sym("upper", m), ca.SX.sym("powers", m, count)
+        u, z = coefficients[:, 0], 2 * tau - 1
         for j in range(1, count):
-            u = u * z + powers[:, j]
-        x = (y * scale)[: s.x.numel()]
-        rates = self._rates(start + width * tau, x, ca.fmin(ca.fmax(u, lower), upper), s.p, s.tf)
-        p = ca.vertcat(s.p, s.tf, lower, upper, start, width, scale, ca.vec(powers))
-        ode = {"t": tau, "x": y, "p": p, "ode": width * rates / scale}
+            u = u * z + coefficients[:, j]
+        point = start + width * tau, y[: s.x.numel()], ca.fmin(ca.fmax(u, lower), upper), s.p, s.tf
+        inputs = [tau, y, ca.vertcat(s.p, s.tf, lower, upper, start, width, ca.vec(coefficients))]
+        rates, terms = (ca.Function("within", inputs, [width * each(*point)]) for each in (self._rates, self._sizes))
+        return rates, terms
+
+    def _ode(self, count: int) -> ca.Function:
+        rates = self.within_interval(count)[0]
+        (tau, y, arguments), scale = rates.sx_in(), ca.SX.sym("scale", self._size)
+        ode = {"t": tau, "x": y, "p": ca.vertcat(arguments, scale), "ode": rates(tau, y * scale, arguments) / scale}
         ode |= {name: ca.SX(0, 1) for name in ("z", "u", "alg", "quad", "zero")}
         return ca.Function("ode", ode, ca.dyn_in(), ca.dyn_out())
+
+
+def powers(controls: Piecewise) -> Array:
+    """A row an interval: the coefficients of the controls in a time from -1 to 1, the highest power first."""
+    return (np.linalg.inv(np.vander(2 * controls.nodes - 1)) @ controls.values).reshape(len(controls.values), -1)
 
 
 def sample_controls(problem: Problem, laws: Mapping[str, ControlLaw], default: Array, breaks: Array) -> Piecewise:
@@ -152,7 +166,7 @@ def _law(name: str, law: ControlLaw, t: Array) -> Array:
     try:
         values = np.broadcast_to(np.asarray(law(t.ravel()), dtype=float), t.size)
     except (TypeError, ValueError):  # a function of one time, not of an array
-        values = np.array([law(moment) for moment in t.ravel()], dtype=float)
+        values = np.array([law(moment) for moment in t.ravel().tolist()], dtype=float)
     if not np.isfinite(values).all():
         raise InputError(f"The control {name} is not a finite number at t = {t.ravel()[~np.isfinite(values)][0]:g}.")
     return values.reshape(t.shape)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .errors import unknown
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 V = TypeVar("V")
 
 

@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from . import interrupts
-from .frozen import Array
 from .problem import Problem
 from .solution import Solution, Step
 
 # A guess is an earlier solution, or for some controls a constant or a function of an array of times.
-ControlLaw = float | Callable[[Array], Any]
+ControlLaw = float | Callable[[Any], Any]
 Guess = Solution | Mapping[str, ControlLaw]
 
 

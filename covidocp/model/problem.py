@@ -76,6 +76,24 @@ class Horizon:
     upper: float
     source: Source | None = None
 
+    @classmethod
+    def of(cls, horizon: float | tuple[float, ...], source: Source | None) -> Horizon:
+        """From a number, (min, max) or (min, max, guess)."""
+        if not isinstance(horizon, tuple | list):
+            time = positive("The horizon", horizon)
+            return cls(time, time, time, source)
+        if len(horizon) not in (2, 3):
+            raise InputError("A free horizon is (min, max) or (min, max, guess).")
+        lower, upper = finite("The horizon's min", horizon[0]), positive("The horizon's max", horizon[1])
+        if not 0 <= lower <= upper:
+            raise InputError(
+                f"The horizon's bounds are crossed: min = {lower:g}, max = {upper:g}. Make 0 <= min <= max."
+            )
+        guess = positive("The horizon's guess", horizon[2]) if len(horizon) == 3 else (lower + upper) / 2
+        if not lower <= guess <= upper:
+            raise InputError(f"The horizon's guess {guess:g} must lie between its min {lower:g} and max {upper:g}.")
+        return cls(guess, lower, upper, source)
+
     @property
     def free(self) -> bool:
         return self.lower < self.upper
@@ -240,8 +258,7 @@ class Problem:
                 raise unknown("control", name, controls)
             controls[name] = dataclasses.replace(controls[name], off=True)
         if horizon is not None:
-            time = positive("The horizon", horizon)
-            end = Horizon(time, time, time, source)
+            end = Horizon.of(positive("The horizon", horizon), source)
         return self._with(quantities, controls, end).resolved()
 
     def _refuse_undefined_start(self) -> None:
