@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..model.compiled import Buffered
-from ..model.flow import Flow, powers
+from ..model.flow import LARGEST, Flow, powers
 from ..model.frozen import Array
 from ..model.piecewise import Piecewise, lagrange
 from ..model.problem import Problem
@@ -53,7 +53,7 @@ class Extrapolation:
             else:
                 return None
             ends[k] = y
-        return ends
+        return ends if np.abs(ends).max() < LARGEST else None
 
     def _step(self, count: int) -> ca.Function:
         """From the values, the step's start and length within the interval, and that interval's arguments."""

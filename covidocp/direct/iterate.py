@@ -28,7 +28,7 @@ class Iterate:
     multipliers: Array  # of each constraint; zero for those on the path
     costs: Array | None = None  # each interval's share of the running cost and of multiplier times integral
     iterations: int = 0
-    held: bool = False  # a junction or the horizon stopped at the limit of its move, so this is no optimum yet
+    held: bool = False  # no optimum yet: a junction stopped at the limit of its move, or this is only a start
     barrier: float = 0.0  # what each of IPOPT's barrier terms still adds to the objective
     pins: Array | None = None  # in a guess: -1 or 1 where a control is known to sit on its min or max
 

@@ -77,4 +77,4 @@ def _unpinning(
     if guess.pins is not None:
         with contextlib.suppress(Stalled):
             return nlp.solve(problem, guess, sizes, dataclasses.replace(effort, iterations=40), settings)
-    return nlp.solve(problem, dataclasses.replace(guess, pins=None), sizes, effort, settings)
+    return nlp.persist(problem, dataclasses.replace(guess, pins=None), sizes, effort, settings)

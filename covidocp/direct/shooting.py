@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import casadi as ca
@@ -9,9 +10,12 @@ import numpy as np
 
 from ..model import interrupts
 from ..model.frozen import Array
+from ..model.margins import Sizes
+from ..model.method import Settings
 from ..model.problem import Problem
 from . import ipopt
 from .adaptive import Adaptive
+from .collocation import Radau
 from .gauss import Shots
 from .iterate import Iterate
 from .nlp import Nlp
@@ -20,6 +24,20 @@ from .transcription import Dynamics, Frame, Transcription
 
 class MultipleShooting(Transcription):
     """Each interval's integrated end must equal the next one's start. The multiplier of that is the costate there."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._lifted = Radau(problem)
+
+    def persist(
+        self, problem: Problem, guess: Iterate, sizes: Sizes, effort: ipopt.Effort, settings: Settings
+    ) -> Iterate:
+        """Across an interval that is far too long, a shot is so nonlinear that IPOPT crawls. The states inside it are
+        then made variables, to find a better mesh and start; that is never the answer."""
+        try:
+            return self.solve(problem, guess, sizes, dataclasses.replace(effort, iterations=60), settings)
+        except ipopt.Stalled:
+            return dataclasses.replace(self._lifted.solve(problem, guess, sizes, effort, settings), held=True)
 
     def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
         mesh, n, integrals = frame.mesh, len(problem.states), 1 + len(problem.indices("integral"))

@@ -77,6 +77,12 @@ class Transcription(ABC):
     def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
         """Add the states and their equations, given the size of each state in each interval."""
 
+    def persist(
+        self, problem: Problem, guess: Iterate, sizes: Sizes, effort: ipopt.Effort, settings: Settings
+    ) -> Iterate:
+        """`solve`, where nothing else is left to try on this mesh."""
+        return self.solve(problem, guess, sizes, effort, settings)
+
     def solve(
         self,
         problem: Problem,

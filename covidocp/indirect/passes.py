@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ..model.compiled import Pointwise
+from ..model.flow import LARGEST
 from ..model.frozen import Array
 from ..model.problem import Problem
 from .grid import EXTEND, Grid
@@ -126,4 +127,4 @@ class Iterate:
     @property
     def sound(self) -> bool:
         """Whether both passes were accurate enough to mean anything."""
-        return bool(np.isfinite(self.cost) and self.step_errors.max() < 0.02 and np.isfinite(self.gaps.sum()))
+        return bool(self.size < LARGEST and self.step_errors.max() < 0.02 and np.isfinite(self.gaps.sum()))

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..model.compiled import Buffered
-from ..model.flow import sample_controls
+from ..model.flow import LARGEST, sample_controls
 from ..model.frozen import Array
 from ..model.method import Guess
 from ..model.piecewise import Piecewise
@@ -50,7 +50,7 @@ class Scout:
             rows = self._block()[0].reshape(BLOCK, -1)
             times.append(rows[:, 0].copy())
             carried[:] = rows[-1]
-            if not np.abs(carried).max() < 1e150:
+            if not np.abs(carried).max() < LARGEST:
                 break
             if carried[0] >= horizon * (1 - 1e-14):
                 cost = carried[-1] + float(self._terminal(carried[2:-1], problem.p, horizon))

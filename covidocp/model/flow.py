@@ -18,6 +18,7 @@ from .piecewise import Piecewise, lobatto, subdivide
 from .problem import Problem
 
 NODES = lobatto(9)
+LARGEST = 1e150  # a value beyond it has blown up: its square would overflow, and make every error look small
 MOST_INTERVALS = 20_000
 
 
@@ -84,7 +85,7 @@ class Flow:
                     if not schemes:
                         raise BlowUp("the equations blow up or become undefined", start) from None
             y = values[k, -1]
-            if not np.abs(y).max() < 1e150:
+            if not np.abs(y).max() < LARGEST:
                 raise BlowUp("the equations blow up or become undefined", start)
         return Piecewise(controls.breaks, NODES, values)
 
