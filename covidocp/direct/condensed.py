@@ -11,21 +11,26 @@ from ..model.piecewise import differentiation, quadrature
 from ..model.problem import Problem
 from .element import Elements
 from .iterate import Iterate
+from .mesh import Mesh
 from .riccati import Chain
 
 
 class Point:
     """States `x` and controls `u` at the nodes of a mesh, to be changed in place, in a problem without constraints."""
 
-    def __init__(self, elements: Elements, problem: Problem, guess: Iterate) -> None:
-        self.elements, self.problem, self.mesh = elements, problem, guess.mesh
+    @classmethod
+    def of(cls, elements: Elements, problem: Problem, guess: Iterate) -> Point:
+        return cls(elements, problem, guess.mesh, guess.x[:, 1:], guess.u)
+
+    def __init__(self, elements: Elements, problem: Problem, mesh: Mesh, x: Array, u: Array) -> None:
+        self.elements, self.problem, self.mesh = elements, problem, mesh
         self.node, self.endpoint = elements.node(), elements.endpoint
-        mesh, n = guess.mesh, len(problem.states)
+        n = len(problem.states)
         self.p, self.x0, self.n = problem.p, problem.x0, n
         self.weights, self.D = quadrature(mesh.nodes), differentiation(mesh.state_nodes)[1:]
         self.z = np.empty((len(mesh), mesh.degree, self.node.inputs))
         self.x, self.u = self.z[..., :n], self.z[..., n:-3]
-        self.x[:], self.u[:] = guess.x[:, 1:], np.clip(guess.u, *problem.bounds)
+        self.x[:], self.u[:] = x, np.clip(u, *problem.bounds)
         self.z[..., -3] = mesh.breaks[:-1, None] + mesh.widths[:, None] * mesh.nodes
         self.z[..., -2], self.z[..., -1] = mesh.widths[:, None], mesh.horizon
 

@@ -56,7 +56,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         rough = _unresolved(point, model, scale, ROUGH, GROWTH)
         if rough.any():
             finer = best.on(best.mesh.split(1 + rough))
-            point = Point(point.elements, point.problem, finer)
+            point = Point.of(point.elements, point.problem, finer)
             model = _simulate(point, state_scales(finer.x, finer.costates, sizes), gain)
             if model is None:
                 break

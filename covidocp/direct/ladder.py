@@ -32,7 +32,7 @@ def solve_mesh(
         return _unpinning(nlp, problem, guess, sizes, effort, settings)
 
     def point(start: Iterate) -> Point:
-        return Point(nlp.elements, problem, start)
+        return Point.of(nlp.elements, problem, start)
 
     def descended(start: Iterate, gain: float) -> Iterate | None:
         return descend(point(start), start, sizes, gain, settings)

@@ -12,6 +12,7 @@ import numpy as np
 from ..model.frozen import Array
 from ..model.margins import POINTS, Sizes, control_sizes
 from ..model.method import Settings
+from ..model.piecewise import Piecewise
 from .condensed import Condensed, Point, Quadratic
 from .iterate import Iterate, state_scales
 from .kinks import Laws
@@ -56,26 +57,25 @@ def newton(point: Point, costates: Array, sizes: Sizes, accuracy: float, setting
         travelled += steps[-1]
         if not steps[-1] < 1e3:
             return None
-        if (
-            len(steps) < 4
-            and n < LARGE
-            and np.sqrt(accuracy) < steps[-1] < 1
-            and (moved := _following(point, costates, law))
-        ):
-            point, costates = Point(point.elements, point.problem, moved), np.asarray(moved.costates)
-            u, x_scale = point.u, state_scales(moved.x, costates, sizes)
+        if len(steps) < 4 and n < LARGE and np.sqrt(accuracy) < steps[-1] < 1 and np.isfinite(law).all():
+            point, costates = _following(point, costates, law)
+            u, x_scale = point.u, state_scales(point.polynomials, costates, sizes)
     return point.iterate(costates, len(steps)) if convex else None
 
 
-def _following(point: Point, costates: Array, law: Array) -> Iterate | None:
-    """The point on a mesh whose breaks have followed the kinks, so that the next step need not be repeated."""
-    if not np.isfinite(law).all():
-        return None
-    iterate = point.iterate(costates, 0)
-    kinks = Laws(point.problem, iterate.controls, iterate.nodal(law).sample(POINTS)).kinks()
+def _following(point: Point, costates: Array, law: Array) -> tuple[Point, Array]:
+    """The same on a mesh whose breaks have followed the kinks, so that the next step need not be repeated."""
+    old, n, problem = point.mesh, point.n, point.problem
+    controls = Piecewise(old.breaks, old.nodes, point.u)
+    kinks = Laws(problem, controls, Piecewise(old.breaks, old.nodes, law).sample(POINTS)).kinks()
     if not len(kinks):
-        return None
-    return iterate.on(iterate.mesh.through(kinks, 0.15))
+        return point, costates
+    mesh = old.through(kinks, 0.15)
+    # Unlike the controls, their laws are smooth across a kink.
+    nodal = Piecewise(old.breaks, old.nodes, np.concatenate([costates, law], axis=-1)).sample(old.state_nodes)
+    curves = Piecewise(old.breaks, old.state_nodes, np.concatenate([point.polynomials, nodal], axis=-1))
+    x, costates, u = np.split(curves.on(mesh.breaks, mesh.nodes).values, [n, 2 * n], axis=-1)
+    return Point(point.elements, problem, mesh, x, u), costates
 
 
 def _law(model: Condensed, u: Array, costates: Array, cost_z: Array, H_uu: Array) -> Array:

@@ -44,7 +44,7 @@ class Goal:
 
     @property
     def controls(self) -> float:
-        return math.sqrt(self.tol) * (5 if self.warm else 0.5)
+        return math.sqrt(self.tol) * (2.5 if self.warm else 0.5)
 
     def tightened(self, error: float, asked: float) -> Goal:
         """After a candidate with this estimated error failed its check."""
@@ -54,9 +54,10 @@ class Goal:
         return estimate.error <= self.objective and estimate.violation.max() <= self.violation
 
     def polished(self, estimate: Estimate) -> bool:
+        """A near miss of the trajectories' goals is not worth another mesh."""
         return (
-            estimate.states.max() <= self.states
-            and estimate.controls.max() <= self.controls
+            estimate.states.max() <= 2 * self.states
+            and estimate.controls.max() <= 2 * self.controls
             and estimate.drift.sum() <= self.violation
         )
 
