@@ -60,7 +60,7 @@ def against_script(setup: Setup) -> pd.DataFrame:
 
 def warm(setup: Setup) -> pd.DataFrame:
     """Transmission 5% higher: from a solver that has just solved the original, and from nothing."""
-    rows, repeats = [], 1 if setup.quick else 3
+    rows, repeats = [], 1 if setup.quick else 7
     for name in PROBLEMS[: 1 if setup.quick else None]:
         problem = covidocp.load(name)
         change = {key: 1.05 * problem.parameters[key].value for key in OUTBREAKS[name][0]}

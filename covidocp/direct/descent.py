@@ -43,7 +43,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
     model = _simulate(point, scale, gain)
     if model is None:
         return
-    shift, start_size = 0.0, sizes.objective
+    shift, start_size, last = 0.0, sizes.objective, False
     for count in range(MOST_STEPS):
         costates = model.costates(model.cost_z[..., : point.n], point.terminal_gradient())
         best = point.iterate(costates, count)
@@ -51,6 +51,8 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         sizes = dataclasses.replace(sizes, objective=size)
         scale = state_scales(best.x, costates, sizes)
         yield best
+        if last:
+            break
         if len(best.mesh) > max(MOST_INTERVALS, 2 * len(guess.mesh)) or not abs(best.objective) < 1e12 * start_size:
             break
         rough = _unresolved(point, model, scale, ROUGH, GROWTH)
@@ -81,7 +83,8 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
                     break
         else:
             break
-        model = trial
+        # For a rough start, it is not worth a whole step to see that the next gain would be small.
+        model, last = trial, gain >= 1e-2 and length == 1 and -predicted * (1 + shift) < 4 * gain
         shift = shift / 5 if length == 1 else max(3 * shift, 0.1)
 
 

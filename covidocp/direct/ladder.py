@@ -31,38 +31,32 @@ def solve_mesh(
     if not is_plain(problem, guess.mesh):
         return _unpinning(nlp, problem, guess, sizes, effort, settings)
 
-    def point(start: Iterate) -> Point:
-        return Point.of(nlp.elements, problem, start)
+    cold = guess.costates is None
+    # Options for IPOPT are a wish that IPOPT does the work.
+    condensed = nlp.condenses and guess.mesh.degree == DEGREE and not settings.options
 
     def descended(start: Iterate, gain: float) -> Iterate | None:
-        return descend(point(start), start, sizes, gain, settings)
+        return descend(Point.of(nlp.elements, problem, start), start, sizes, gain, settings)
 
     def nearby(start: Iterate, iterations: int) -> Iterate | None:
         """The optimum, if it is as close to `start` as it should be."""
         assert start.costates is not None
-        scaled = Sizes(
-            max(abs(start.objective), 1e-4 * sizes.objective) if cold else sizes.objective,
-            sizes.constraints,
-            np.maximum(np.abs(start.x).max(axis=(0, 1)), 1e-3 * sizes.states),
-        )
+        size = max(abs(start.objective), 1e-4 * sizes.objective) if cold else sizes.objective
+        scaled = Sizes(size, sizes.constraints, np.maximum(np.abs(start.x).max(axis=(0, 1)), 1e-3 * sizes.states))
         with contextlib.suppress(np.linalg.LinAlgError, Stalled):
-            # Options for IPOPT are a wish that IPOPT does the work.
-            if nlp.condenses and start.mesh.degree == DEGREE and not settings.options:
-                return newton(point(start), start.costates, scaled, min(10 * settings.tol, 1e-6), settings)
+            if condensed:
+                point = Point.of(nlp.elements, problem, start)
+                return newton(point, start.costates, scaled, min(10 * settings.tol, 1e-6), settings)
             found = nlp.solve(problem, start, scaled, Effort(min(effort.start, 1e-5), effort.end, iterations), settings)
-            return (
-                found
-                if start.mesh.degree == DEGREE or abs(found.objective - start.objective) < scaled.objective / 20
-                else None
-            )
+            if start.mesh.degree == DEGREE or abs(found.objective - start.objective) < size / 20:
+                return found
         return None
 
-    cold = guess.costates is None
     start = descended(guess, 1e-2) if cold else guess
     if start is not None:
         if found := nearby(start, 25):
             return found
-        if better := descended(start, 1e-7 if cold else 1e-9):
+        if better := descended(start, 1e-7 if cold else min(1e-9, settings.tol / 10)):
             if cold:
                 return better  # good enough to choose the next mesh by
             if found := nearby(better, 60):

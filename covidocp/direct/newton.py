@@ -30,10 +30,11 @@ def newton(point: Point, costates: Array, sizes: Sizes, accuracy: float, setting
     x_scale, u_scale = state_scales(point.polynomials, costates, sizes), control_sizes(point.problem, u)
     steps: list[float] = []
     travelled = np.inf  # since the matrices were made
+    reach = 0.3 if n >= LARGE else (2 * accuracy) ** (1 / 3)  # small ones are kept only for what may be the last step
     while not steps or steps[-1] * travelled > accuracy:
         if len(steps) == MOST_STEPS or settings.seconds_left <= 0 or (len(steps) > 3 and steps[-1] > steps[-4]):
             return None
-        if n < LARGE or travelled > 0.3 or (len(steps) > 2 and steps[-1] > steps[-2] / 3):
+        if travelled > reach or (len(steps) > 2 and steps[-1] > steps[-2] / 3):
             model, travelled = Condensed(point), 0.0
             quadratic, cost_z = Quadratic(model, costates, u_scale), model.cost_z
             H_uu = np.diagonal(quadratic.hessians, axis1=-2, axis2=-1)[..., n:]
@@ -59,7 +60,8 @@ def newton(point: Point, costates: Array, sizes: Sizes, accuracy: float, setting
             return None
         if len(steps) < 4 and n < LARGE and np.sqrt(accuracy) < steps[-1] < 1 and np.isfinite(law).all():
             point, costates = _following(point, costates, law)
-            u, x_scale = point.u, state_scales(point.polynomials, costates, sizes)
+            u, x_scale, model.point = point.u, state_scales(point.polynomials, costates, sizes), point
+            travelled = travelled if point.x.shape == model.shape else 1.0
     return point.iterate(costates, len(steps)) if convex else None
 
 

@@ -113,12 +113,11 @@ def _riccati(Q: Array, T: Array, P: Array, solve: Callable[..., Any]) -> Array:
     """The stationary v of each interval. Adds the cost to go to Q."""
     count, a, size = T.shape
     gains = np.empty((count, size - a, a))
-    for k in reversed(range(count)):
-        Q_k = Q[k]
-        Q_k += T[k].T @ P @ T[k]
-        gains[k] = solve(Q_k[a:, a:], Q_k[a:, :a])
-        P = Q_k[:a, :a] - Q_k[:a, a:] @ gains[k]
-        P = (P + P.T) / 2
+    for Q_k, T_k, gain in zip(Q[::-1], T[::-1], gains[::-1], strict=True):
+        Q_k += T_k.T.dot(P.dot(T_k))  # on matrices this small, `dot` takes half as long as `@`
+        gain[:] = solve(Q_k[a:, a:], Q_k[a:, :a])
+        P = Q_k[:a, :a] - Q_k[:a, a:].dot(gain)
+        P = 0.5 * (P + P.T)
     closed_loop, starts = T[..., :a] - T[..., a:] @ gains, np.zeros((count, a, 1))
     starts[0, -1] = 1.0
     for k in range(count - 1):
