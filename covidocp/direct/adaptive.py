@@ -13,13 +13,14 @@ from ..model.flow import BlowUp
 from ..model.method import Guess, Settings
 from ..model.piecewise import subdivide
 from ..model.problem import Problem
-from ..model.solution import Solution, Trajectory
+from ..model.solution import Solution
 from .estimate import Estimate, Estimator
 from .feasibility import least_violation, violated_at_start
 from .ipopt import Effort, Stalled
 from .iterate import Iterate
 from .kinks import Laws
 from .ladder import is_plain, solve_mesh
+from .memory import Memory
 from .mesh import DEGREE, FIRST_DEGREE, Mesh, Shape, radau
 from .outcome import Outcome, shortfall
 from .penalty import penalised_start
@@ -45,8 +46,7 @@ class Adaptive:
         self.nlp = self.transcription(problem)
         self.estimator = Estimator(problem)
         self.starter = Starter(problem)
-        self.last: tuple[Trajectory, Iterate] | None = None  # a warm start needs more than a solution shows
-        self.needed = 0  # the intervals of the last solve from cold
+        self.memory = Memory()
 
     def candidates(self, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
         return Run(self, problem, settings).candidates(guess)
@@ -109,12 +109,9 @@ class Run:
         yield self._first_mesh(starter.resting(problem))
 
     def _warm_starts(self, guess: Solution) -> Iterator[Iterate]:
-        problem, last = self.problem, self.method.last
+        problem = self.problem
         horizon = float(np.clip(guess.horizon, problem.horizon.lower, problem.horizon.upper))
-        if last and last[0] is guess.trajectory:
-            start = last[1].stretched(horizon)
-            if len(start.mesh) > 1.3 * self.method.needed + 5:  # refinement only adds, so it must be undone at times
-                start = start.on(start.mesh.coarsened(self.method.needed))
+        if start := self.method.memory.start(problem, guess, horizon, self.settings.tol):
             self.linear = self.method.estimator.linear(problem, start)
             if (self.linear == (start.mesh.shapes != Shape.NODAL).any(axis=0)).all():
                 yield start
@@ -136,7 +133,7 @@ class Run:
         problem, settings, method = self.problem, self.settings, self.method
         fresh = guess.mesh.degree == FIRST_DEGREE
         goal, search = Goal(settings.tol, warm=not fresh), ArcSearch(problem, self.linear, guess.mesh)
-        sizes = guess.sizes(problem)
+        sizes = guess.sizes(problem) if fresh else method.memory.sizes
         error, polishing = np.inf if fresh else 1e-3, 0
         errors: list[float] = []
         while len(errors) < MOST_MESHES and (len(errors) <= PATIENCE or min(errors) < min(errors[:-PATIENCE]) / 2):
@@ -160,9 +157,7 @@ class Run:
                 polishing += 1
                 if goal.polished(estimate) or polishing > MOST_POLISHING:
                     candidate = self.outcome.solution(iterate, estimate, self.linear, "Not yet integrated again.")
-                    method.last = candidate.trajectory, iterate
-                    if fresh:
-                        method.needed = len(iterate.mesh)
+                    method.memory.keep(candidate, iterate, estimate, fresh)
                     yield candidate
                     goal, polishing = goal.tightened(error, settings.tol), MOST_POLISHING - 1
             guess = self._next(guess.mesh, iterate, estimate, goal, search)
@@ -185,4 +180,5 @@ class Run:
             end = max(goal.tol / 1e4, 1e-14) if error < 1e-4 else 1e-8
         else:
             end = goal.tol / 100 if error < 1e-2 else 1e-6
-        return Effort(float(np.clip(error / 10, end, 1e-3 if error == np.inf else 1e-4)), end)
+        start = float(np.clip(error / 10, end, 1e-3 if error == np.inf else 1e-4))
+        return Effort(start, end, last_step=min(7 * goal.controls, 3e-3))

@@ -39,7 +39,7 @@ def switches(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Fla
                 found += [Switch(name, b, after.start) for b, shape in BOUNDS.items() if before.shape == shape]
                 found += [Switch(name, b, after.start) for b, shape in BOUNDS.items() if after.shape == shape]
         elif lower[j] < upper[j]:
-            found += [Switch(name, b, time) for b in BOUNDS for time in laws.crossings(j, b)]
+            found += [Switch(name, b, time) for b in BOUNDS for time, _ in laws.crossings(j, b)]
     return tuple(sorted(found, key=lambda switch: switch.time))
 
 

@@ -43,6 +43,7 @@ class Effort:
     start: float
     end: float
     iterations: int = 300
+    last_step: float = 0.0  # where `newton` may stop instead
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def solve_mesh(
         with contextlib.suppress(np.linalg.LinAlgError, Stalled):
             if condensed:
                 point = Point.of(nlp.elements, problem, start)
-                return newton(point, start.costates, scaled, min(10 * settings.tol, 1e-6), settings)
+                return newton(point, start.costates, scaled, effort.last_step, settings)
             found = nlp.solve(problem, start, scaled, Effort(min(effort.start, 1e-5), effort.end, iterations), settings)
             if start.mesh.degree == DEGREE or abs(found.objective - start.objective) < size / 20:
                 return found

@@ -142,5 +142,15 @@ class Mesh:
                 held.insert(k, True)
         return self.with_breaks(np.array(breaks))
 
+    def following(self, times: Array) -> Mesh:
+        """`through` times that have moved a little. The breaks between them go along, so that few new ones are made."""
+        times = np.sort(times)
+        nearest = self.breaks[np.abs(self.breaks[:, None] - times).argmin(axis=0)]
+        anchors = np.concatenate([[0.0], nearest, [self.horizon]])
+        arcs, shifts = np.diff(anchors), times - nearest
+        shifts *= np.abs(shifts) < 0.1 * np.minimum(arcs[:-1], arcs[1:])
+        breaks = self.breaks + np.interp(self.breaks, anchors, np.concatenate([[0.0], shifts, [0.0]]))
+        return dataclasses.replace(self, breaks=breaks).through(times, 0.15)
+
     def of_degree(self, degree: int) -> Mesh:
         return dataclasses.replace(self, degree=degree)

@@ -18,23 +18,23 @@ from .iterate import Iterate, state_scales
 from .kinks import Laws
 
 MOST_STEPS = 10
-LARGE = 30  # states, from which on it pays to keep the matrices of an earlier step
+LARGE = 30  # states, from which on the matrices cost far more than a step
 
 
-def newton(point: Point, costates: Array, sizes: Sizes, accuracy: float, settings: Settings) -> Iterate | None:
-    """The strict local minimum next to `point`, to this relative `accuracy`; or None.
+def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settings: Settings) -> Iterate | None:
+    """The strict local minimum next to `point`, after the controls have moved by at most `last_step`; or None.
 
     A control is held on a bound for a step if the minimum of the Hamiltonian lies beyond it.
     """
     n, u, (lower, upper) = point.n, point.u, point.problem.bounds
     x_scale, u_scale = state_scales(point.polynomials, costates, sizes), control_sizes(point.problem, u)
     steps: list[float] = []
-    travelled = np.inf  # since the matrices were made
-    reach = 0.3 if n >= LARGE else (2 * accuracy) ** (1 / 3)  # small ones are kept only for what may be the last step
-    while not steps or steps[-1] * travelled > accuracy:
+    moved = np.inf  # the last step of the controls: so far may their kinks be from the breaks
+    travelled = np.inf  # since the matrices were made; times a step, about the error that it leaves
+    while moved > last_step or steps[-1] * travelled > 10 * last_step**2:
         if len(steps) == MOST_STEPS or settings.seconds_left <= 0 or (len(steps) > 3 and steps[-1] > steps[-4]):
             return None
-        if travelled > reach or (len(steps) > 2 and steps[-1] > steps[-2] / 3):
+        if travelled > (0.3 if n >= LARGE else 0.05) or (len(steps) > 2 and steps[-1] > steps[-2] / 3):
             model, travelled = Condensed(point), 0.0
             quadratic, cost_z = Quadratic(model, costates, u_scale), model.cost_z
             H_uu = np.diagonal(quadratic.hessians, axis1=-2, axis2=-1)[..., n:]
@@ -52,16 +52,20 @@ def newton(point: Point, costates: Array, sizes: Sizes, accuracy: float, setting
         point.x += step[..., :n]
         u[:] = np.where(held, target, u + step[..., n:])
         law = _law(model, u, costates, gradients, H_uu)
-        unsettled = law.clip(lower, upper) - u
-        changes = step[..., :n] / x_scale[:, None], step[..., n:] / u_scale, unsettled / u_scale
-        steps.append(np.max([np.abs(change).max() for change in changes]))
+        moved = np.max(np.maximum(np.abs(step[..., n:]), np.abs(law.clip(lower, upper) - u)) / u_scale)
+        steps.append(np.maximum(moved, np.abs(step[..., :n] / x_scale[:, None]).max()))
         travelled += steps[-1]
         if not steps[-1] < 1e3:
             return None
-        if len(steps) < 4 and n < LARGE and np.sqrt(accuracy) < steps[-1] < 1 and np.isfinite(law).all():
-            point, costates = _following(point, costates, law)
+        if len(steps) < 4 and n < LARGE and moved > last_step and steps[-1] < 1 and np.isfinite(law).all():
+            old, (point, costates) = point.mesh.widths, _following(point, costates, law)
             u, x_scale, model.point = point.u, state_scales(point.polynomials, costates, sizes), point
-            travelled = travelled if point.x.shape == model.shape else 1.0
+            travelled += np.abs(point.mesh.widths / old - 1).max() if len(point.mesh) == len(old) else 1.0
+    # The objective hardly feels the error left in the controls, but it feels that in the equations.
+    left = steps[-1] * travelled
+    while left > settings.tol / 100:
+        point.x += model.correction(point.defects())
+        left *= min(travelled, 0.1)
     return point.iterate(costates, len(steps)) if convex else None
 
 
@@ -72,7 +76,7 @@ def _following(point: Point, costates: Array, law: Array) -> tuple[Point, Array]
     kinks = Laws(problem, controls, Piecewise(old.breaks, old.nodes, law).sample(POINTS)).kinks()
     if not len(kinks):
         return point, costates
-    mesh = old.through(kinks, 0.15)
+    mesh = old.following(kinks)
     # Unlike the controls, their laws are smooth across a kink.
     nodal = Piecewise(old.breaks, old.nodes, np.concatenate([costates, law], axis=-1)).sample(old.state_nodes)
     curves = Piecewise(old.breaks, old.state_nodes, np.concatenate([point.polynomials, nodal], axis=-1))

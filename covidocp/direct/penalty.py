@@ -38,7 +38,9 @@ def penalised_start(problem: Problem, start: Iterate, gain: float, settings: Set
     sizes = dataclasses.replace(sizes, states=np.append(sizes.states, sizes.constraints[integral]))
 
     def descended(guess: Iterate) -> Iterate | None:
-        return descend(Point.of(elements, relaxed, guess), guess, sizes, 1e-3 if problem.horizon.free else gain, settings)
+        return descend(
+            Point.of(elements, relaxed, guess), guess, sizes, 1e-3 if problem.horizon.free else gain, settings
+        )
 
     found = descended(guess)
     if problem.horizon.free:  # time to spare invites detours, so come up from a short horizon too

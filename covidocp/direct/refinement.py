@@ -116,3 +116,21 @@ def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array) -> Mesh:
     pieces = np.minimum(pieces, np.where(kinked & (estimate.states < 1e-2), 3, MOST_PIECES))
     pieces[mesh.widths < 1e-11 * mesh.horizon] = 1
     return mesh.split(np.ceil(pieces).astype(np.intp)).through(kinks).of_degree(DEGREE)
+
+
+def thinned(problem: Problem, mesh: Mesh, estimate: Estimate, goal: Goal) -> Mesh:
+    """Join pairs of intervals that would still be well within the goals, if there are enough to be worth it."""
+    widths = mesh.widths
+    growth = np.minimum((widths[:-1] + widths[1:]) / np.stack([widths[:-1], widths[1:]]), 3)
+    law = estimate.law[:, len(POINTS) // 2]
+    bound = np.sign(law - law.clip(*problem.bounds))
+    spare = (bound[:-1] == bound[1:]).all(axis=1)
+    for ratio, order in (
+        (estimate.objective * len(mesh) / goal.objective, 2 * DEGREE - 1),
+        (estimate.states / goal.states, DEGREE + 1),
+        (estimate.controls / goal.controls, DEGREE),
+    ):
+        spare &= (np.stack([ratio[:-1], ratio[1:]]) * growth**order < 0.5).all(axis=0)
+    for k in range(1, len(spare)):
+        spare[k] &= not spare[k - 1]
+    return mesh.with_breaks(np.delete(mesh.breaks, 1 + np.flatnonzero(spare))) if spare.mean() > 0.15 else mesh
