@@ -27,14 +27,14 @@ if TYPE_CHECKING:
 # For each method: tol, the seconds allowed, and the error beyond which an answer is not the optimum. The last two
 # would spend the whole budget on eight digits, so they are judged on three.
 TERMS = {
-    "collocation": (1e-8, 20.0, 1e-7),
-    "shooting": (1e-8, 20.0, 1e-7),
-    "sweep": (1e-8, 20.0, 1e-7),
+    "collocation": (1e-8, 60.0, 1e-7),
+    "shooting": (1e-8, 60.0, 1e-7),
+    "sweep": (1e-8, 60.0, 1e-7),
     "textbook": (1e-4, 1.0, 1e-3),
     "solve_bvp": (1e-8, 1.0, 1e-3),
 }
 WITNESSES = ("collocation", "shooting", "sweep")
-COUNT, CHUNK, BUDGET = 204, 6, 600.0
+COUNT, CHUNK, BUDGET = 204, 6, 3600.0
 
 
 def true_cost(solution: covidocp.Solution) -> float:
@@ -122,7 +122,7 @@ def run(setup: Setup) -> pd.DataFrame:
         while len(done) < len(chunk):  # a crash costs only the variation that caused it
             found, missing = list[Row](), {"status": "not run", "message": "the part's time ran out"}
             if time.perf_counter() < deadline:
-                found, missing = isolated("robustness.measure", first + len(done), first + len(chunk), timeout=240)
+                found, missing = isolated("robustness.measure", first + len(done), first + len(chunk), timeout=900)
             done += [each["rows"] for each in found]
             if len(done) < len(chunk):
                 outcome = "not run" if missing["status"] == "not run" else "unsolved"

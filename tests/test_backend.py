@@ -44,6 +44,22 @@ def test_a_warm_start_survives_large_changes(problem):
         assert warm.status == "optimal" and warm.objective == pytest.approx(cold.objective, rel=2e-8)
 
 
+@pytest.mark.parametrize("name", ["khondaker", "kumar"])
+def test_a_row_of_warm_solves_keeps_its_trajectories_right(name):
+    # Even steps let the start be extrapolated and its mesh thinned; then they turn back, repeat and jump.
+    problem = covidocp.load(name)
+    solver, times = covidocp.Solver(problem), np.linspace(0, problem.horizon.value, 201)
+    for factor in (1.0, 1.05, 1.1, 1.15, 1.2, 1.25, 1.2, 1.2, 0.7):
+        change = {"beta": factor * problem.parameters["beta"].value}
+        warm, sweep = solver.solve(set=change), covidocp.solve(problem.replace(set=change), "sweep", tol=1e-10)
+        assert warm.status == "optimal" and warm.objective == pytest.approx(sweep.objective, rel=1e-8)
+        ours, theirs = warm.to_frame(times), sweep.to_frame(times)
+        sizes = theirs.abs().max()
+        costates = sizes.index.str.startswith("lambda_")
+        sizes[costates] = sizes[costates].max()  # some are zero throughout
+        assert ((ours - theirs).abs().max() <= 5e-4 * sizes).all()
+
+
 def test_a_warm_start_follows_moving_junctions():
     problem = covidocp.load(EXAMPLES / "sir_flatten_curve.toml")
     solver = covidocp.Solver(problem, tol=1e-7)

@@ -69,6 +69,17 @@ def test_variation_agrees_with_the_sweep(variation):
     assert abs(direct.objective / sweep.objective - 1) <= min(1e-8, 10 * direct.error + sweep.error)
 
 
+# On a coarse mesh, IPOPT hides the outbreak that follows when these controls are dropped at the end.
+@pytest.mark.parametrize("factor, horizon", [(2, 1), (1, 0.72), (2, 1.03), (1.5, 1.4)])
+def test_an_outbreak_at_the_very_end_is_resolved(factor, horizon):
+    problem = covidocp.load("zamir")
+    faster = {name: factor * problem.parameters[name].value for name in ("beta1", "beta2")}
+    problem = problem.replace(set=faster, horizon=horizon * problem.horizon.value)
+    direct, sweep = covidocp.solve(problem), covidocp.solve(problem, "sweep", tol=1e-9)
+    assert (direct.status, sweep.status) == ("optimal", "optimal")
+    assert direct.objective == pytest.approx(sweep.objective, rel=1e-8)
+
+
 def test_explosive_outbreak_from_a_tiny_seed():
     problem = next(v for v in batch(36) if v.name == "zamir" and v.label == "seeded at 1e-6").problem()
     direct = covidocp.solve(problem)

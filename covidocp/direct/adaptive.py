@@ -179,6 +179,6 @@ class Run:
         if self.linear.any():  # a linear control shows its bounds only under a weak barrier
             end = max(goal.tol / 1e4, 1e-14) if error < 1e-4 else 1e-8
         else:
-            end = goal.tol / 100 if error < 1e-2 else 1e-6
+            end = goal.tol / 100 if error < 1e-2 else 1e-5
         start = float(np.clip(error / 10, end, 1e-3 if error == np.inf else 1e-4))
         return Effort(start, end, last_step=min(7 * goal.controls, 3e-3))

@@ -24,6 +24,7 @@ from .riccati import Chain
 
 MOST_STEPS = 150
 MOST_INTERVALS = 150  # or twice those that it was given
+ROUGH_GAIN = 1e-2  # enough for IPOPT to go on from
 ROUGH, TOO_ROUGH = 0.04, 0.15  # the last Legendre coefficient of a state, against its size
 GROWTH, TOO_MUCH_GROWTH = 2.0, 3.5  # the exponent of an unstable mode across one interval
 
@@ -55,7 +56,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
             break
         if len(best.mesh) > max(MOST_INTERVALS, 2 * len(guess.mesh)) or not abs(best.objective) < 1e12 * start_size:
             break
-        rough = _unresolved(point, model, scale, ROUGH, GROWTH)
+        rough = _unresolved(point, model.rates_z, scale, ROUGH, GROWTH)
         if rough.any():
             finer = best.on(best.mesh.split(1 + rough))
             point = Point.of(point.elements, point.problem, finer)
@@ -69,7 +70,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         chain = quadratic.chain(model.cost_z, 0 * point.x, 0 * point.u)
         chain = Chain(chain.Q / size, chain.T, chain.P / size)
         low, high = (((bound - point.u) / unit).reshape(len(costates), -1) for bound in point.problem.bounds)
-        step, slope, predicted = chain.box_minimum(low, high, shift)
+        step, slope, predicted = chain.box_minimum(low, high, shift, 0.2 if gain >= ROUGH_GAIN else 1e-3)
         curvature = 2 * (predicted - slope)
         if -(slope + curvature / 2) * (1 + shift) < gain:
             break
@@ -77,14 +78,14 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         for length in 0.35 ** np.arange(8):
             point.z[..., :-3] = start[..., :-3] + length * change
             trial = _simulate(point, scale, gain)
-            if trial is not None and not _unresolved(point, trial, scale, TOO_ROUGH, TOO_MUCH_GROWTH).any():
+            if trial is not None and not _unresolved(point, trial.rates_z, scale, TOO_ROUGH, TOO_MUCH_GROWTH).any():
                 ratio = (point.costs()[1] - best.objective) / size / (length * slope + length**2 * curvature / 2)
                 if ratio > 0.05:
                     break
         else:
             break
         # For a rough start, it is not worth a whole step to see that the next gain would be small.
-        model, last = trial, gain >= 1e-2 and length == 1 and -predicted * (1 + shift) < 4 * gain
+        model, last = trial, gain >= ROUGH_GAIN and length == 1 and -predicted * (1 + shift) < 4 * gain
         shift = shift / 5 if length == 1 else max(3 * shift, 0.1)
 
 
@@ -109,9 +110,15 @@ def _simulate(point: Point, scale: Array, gain: float) -> Condensed | None:
     return None
 
 
-def _unresolved(point: Point, model: Condensed, scale: Array, rough: float, growth: float) -> NDArray[np.bool_]:
+def unresolved(point: Point, costates: Array | None, sizes: Sizes) -> NDArray[np.bool_]:
+    """The intervals in which the states do more than a step of the descent would be allowed to."""
+    scale = state_scales(point.polynomials, costates, sizes)
+    return _unresolved(point, point.jacobians()[0], scale, TOO_ROUGH, TOO_MUCH_GROWTH)
+
+
+def _unresolved(point: Point, rates_z: Array, scale: Array, rough: float, growth: float) -> NDArray[np.bool_]:
     x, n = point.polynomials, point.n
     last = legendre_coefficients(point.mesh.state_nodes)[-1]
     # A state too small to show roughness can still hide an unstable mode, which Radau's method would damp.
-    unstable = np.linalg.slogdet(growth * np.eye(n) - model.rates_z[..., :n])[0] < 0
+    unstable = np.linalg.slogdet(growth * np.eye(n) - rates_z[..., :n])[0] < 0
     return (np.abs(last @ x) > rough * np.maximum(scale, np.abs(x).max(axis=1))).any(axis=1) | unstable.any(axis=1)

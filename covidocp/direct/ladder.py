@@ -11,7 +11,7 @@ from ..model.margins import Sizes
 from ..model.method import Settings
 from ..model.problem import Problem
 from .condensed import Point
-from .descent import descend
+from .descent import ROUGH_GAIN, descend, unresolved
 from .ipopt import Effort, Stalled
 from .iterate import Iterate
 from .mesh import DEGREE, Mesh
@@ -47,12 +47,20 @@ def solve_mesh(
             if condensed:
                 point = Point.of(nlp.elements, problem, start)
                 return newton(point, start.costates, scaled, effort.last_step, settings)
-            found = nlp.solve(problem, start, scaled, Effort(min(effort.start, 1e-5), effort.end, iterations), settings)
-            if start.mesh.degree == DEGREE or abs(found.objective - start.objective) < size / 20:
-                return found
+            brief = Effort(min(effort.start, 1e-5), effort.end, iterations)
+            if start.mesh.degree == DEGREE:
+                return nlp.solve(problem, start, scaled, brief, settings)
+            for _ in range(3):  # on a first mesh IPOPT may cheat; then it gets a finer one there
+                found = nlp.solve(problem, start, scaled, brief, settings)
+                if not abs(found.objective - start.objective) < size / 20:
+                    break
+                rough = unresolved(Point.of(nlp.elements, problem, found), found.costates, scaled)
+                if not rough.any():
+                    return found
+                start = start.on(start.mesh.split(1 + 2 * rough))
         return None
 
-    start = descended(guess, 1e-2) if cold else guess
+    start = descended(guess, ROUGH_GAIN) if cold else guess
     if start is not None:
         if found := nearby(start, 25):
             return found

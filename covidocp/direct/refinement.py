@@ -17,6 +17,7 @@ from ..model.problem import Problem
 from .estimate import Estimate
 from .iterate import Iterate
 from .mesh import DEGREE, Mesh, Shape
+from .start import INTERVALS
 
 MOST_PIECES = 6  # an estimate from a coarse interval is too rough to justify more
 
@@ -133,4 +134,6 @@ def thinned(problem: Problem, mesh: Mesh, estimate: Estimate, goal: Goal) -> Mes
         spare &= (np.stack([ratio[:-1], ratio[1:]]) * growth**order < 0.5).all(axis=0)
     for k in range(1, len(spare)):
         spare[k] &= not spare[k - 1]
-    return mesh.with_breaks(np.delete(mesh.breaks, 1 + np.flatnonzero(spare))) if spare.mean() > 0.15 else mesh
+    if not 0.15 * len(mesh) < spare.sum() <= len(mesh) - INTERVALS:  # never coarser than a start from cold
+        return mesh
+    return mesh.with_breaks(np.delete(mesh.breaks, 1 + np.flatnonzero(spare)))

@@ -60,11 +60,12 @@ class Chain:
             P = Q[k, :a, :a]
         return np.diagonal(Q, axis1=1, axis2=2)[:, a:]
 
-    def box_minimum(self, low: Array, high: Array, damping: float) -> tuple[Array, float, float]:
+    def box_minimum(self, low: Array, high: Array, damping: float, slack: float = 1e-3) -> tuple[Array, float, float]:
         """A step within bounds that lowers the cost; the change to first order, and to second.
 
-        Steps that Newton's method takes out of bounds are held there, and the others found again. `damping` adds that
-        multiple of each step's own curvature, as Marquardt did.
+        Steps that Newton's method takes out of bounds are held there, and the others found again, until none
+        overshoots by more than `slack` times the largest. `damping` adds that multiple of each step's own
+        curvature, as Marquardt did.
         """
         slope = self.gradient(np.zeros_like(low))
         metric = np.abs(self.diagonal()) + np.abs(slope) / np.minimum(high - low, 1.0).clip(1e-9) + 1e-12
@@ -76,7 +77,7 @@ class Chain:
             step = held + self._newton(self.gradient(held) + damping * metric * held, free, metric, damping)
             directions.append(step)
             reached = np.clip(step, low, high)
-            if np.abs(reached - step).max() <= 1e-3 * np.abs(step).max():
+            if np.abs(reached - step).max() <= slack * np.abs(step).max():
                 break
             held, free = np.where(free & (reached == step), 0.0, reached), free & (reached == step)
         trials = (np.stack(directions, axis=-1)[..., None] * 0.3 ** np.arange(5)).reshape(*low.shape, -1)

@@ -101,6 +101,9 @@ def cross_check(study: Study, name: str) -> Iterator[Part]:
     curves = {other.method: difference_curves(first, other)[:2] for other in others}
     panels = []
     for quantity in QUANTITIES:
-        lines = [Line(method, t, np.maximum(curve[quantity], 1e-16)) for method, (t, curve) in curves.items()]
+        lines = []
+        for method, (t, curve) in curves.items():
+            compared = np.isfinite(curve[quantity])
+            lines.append(Line(method, t[compared], np.maximum(curve[quantity][compared], 1e-16)))
         panels.append(over_time(on[0], "largest relative difference", lines, quantity, log=True))
     yield Figure(f"{name}: differences over time", f"Each method against {first.method}.", panels, [])
