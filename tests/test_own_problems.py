@@ -7,6 +7,8 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import fsolve, minimize_scalar
 
 import covidocp
 from covidocp import Model
@@ -209,6 +211,68 @@ def test_the_deeper_valley_of_the_hamiltonian_is_found():
     # The costate is 3 (1 - t), so each moment is a problem of its own.
     t, u = (np.arange(2000)[:, None] + 0.5) / 2000, np.linspace(-2, 2, 8001)
     assert solution.objective == pytest.approx(((u**2 - 1) ** 2 + (2 * t - 0.5) * u).min(axis=1).mean(), abs=1e-6)
+
+
+@pytest.mark.parametrize("bounds", [(), (-7, 7), (-math.pi, math.pi)])
+def test_a_heading_keeps_to_one_branch_or_wraps_sharply(bounds):
+    m = Model("zermelo", horizon=(0.5, 20))
+    x, y, heading = m.state("x", 3.66), m.state("y", -1.86), m.control("heading", *bounds)
+    m.dynamics(x=ca.cos(heading) - y, y=ca.sin(heading))
+    m.minimize(terminal=m.tf)
+    m.terminal(x == 0)
+    m.terminal(y == 0)
+
+    def miss(unknowns):  # Zermelo's law of navigation, from a first heading to a final time
+        def rates(t, z):
+            return [math.cos(z[2]) - z[1], math.sin(z[2]), math.cos(z[2]) ** 2]
+
+        return solve_ivp(rates, (0, unknowns[1]), [3.66, -1.86, unknowns[0]], rtol=1e-11, atol=1e-12).y[:2, -1]
+
+    assert optimum(m).horizon == pytest.approx(fsolve(miss, [1.83, 5.4])[1], rel=1e-7)
+
+
+def outbreak(cost):
+    m = Model("outbreak", horizon=100)
+    S, I, u = m.state("S", 0.99), m.state("I", 0.01), m.control("u", 0, 0.8)
+    m.dynamics(S=-(1 - u) * 0.4 * S * I, I=(1 - u) * 0.4 * S * I - 0.1 * I)
+    m.minimize(running=I + cost(u))
+    return m.build()
+
+
+@pytest.mark.parametrize("method", ["collocation", "shooting"])
+def test_a_saturating_cost_gives_all_or_nothing(method):
+    def cost(u):
+        return 0.01 * u / (0.1 + u)
+
+    def lifted_at(day):
+        z = [0.99, 0.01, 0]
+        for u, span in ((0.8, (0, day)), (0, (day, 100))):
+
+            def rates(t, z, u=u):
+                new = (1 - u) * 0.4 * z[0] * z[1]
+                return [-new, new - 0.1 * z[1], z[1] + cost(u)]
+
+            z = solve_ivp(rates, span, z, "DOP853", rtol=1e-11, atol=1e-14).y[:, -1]
+        return z[2]
+
+    best, solution = minimize_scalar(lifted_at, bounds=(80, 99)), optimum(outbreak(cost), method)
+    assert solution.objective == pytest.approx(best.fun, rel=1e-7)
+    assert times(solution) == pytest.approx([best.x], abs=0.01)
+
+
+def test_a_cost_of_starting_makes_the_control_jump_off_its_bound():
+    problem = outbreak(lambda u: 0.01 * u / (0.1 + u) + 0.1 * u**2)
+    check, sweep = covidocp.verify(problem).problems["outbreak"], covidocp.solve(problem, "sweep", time_limit=5)
+    assert check.agree and "jumps" in check.skipped["sweep"]
+    # The sweep places the jump roughly, and its estimate must own up to that.
+    assert abs(sweep.objective / check.solutions["collocation"].objective - 1) <= 10 * sweep.error + 1e-9 < 1e-2
+
+
+def test_a_control_that_would_switch_without_end_is_not_called_optimal():
+    solution = covidocp.solve(
+        scalar(0, (-2, 2), 1, lambda x, u: u, lambda t, x, u: 1 + (u**2 - 1) ** 2 + 100 * x**2).build(), time_limit=2
+    )
+    assert solution.status == "inaccurate" and "switch without end" in solution.message
 
 
 @pytest.mark.parametrize("method", ["collocation", "shooting"])

@@ -113,7 +113,11 @@ def verify(
     report, total = progress or (lambda done, total: None), len(solvers)
     report(0, total)
     for done, (name, method) in enumerate(list(solvers), 1):
-        solutions[name][method] = solvers.pop((name, method)).solve()
+        solver, direct = solvers.pop((name, method)), solutions[name].get("collocation")
+        if method == "sweep" and direct and direct.status == Status.OPTIMAL and len(_jumps(direct, 0.1)):
+            reasons[name] = "the best control jumps, and a sweep cannot move a jump"
+        else:
+            solutions[name][method] = solver.solve()
         report(done, total)
     checks = {name: judge(solutions[name], {"sweep": why} if why else {}, tol) for name, why in reasons.items()}
     verification = Verification(Named(checks), float(tol))
@@ -190,6 +194,14 @@ def _agreement(count: int, largest: Mapping[str, float], limit: float) -> str:
     return text
 
 
+def _jumps(solution: Solution, share: float) -> Array:
+    """The times at which a control jumps by more than this share of its size."""
+    problem, controls = solution.problem, solution.trajectory.controls
+    ends = np.clip(controls.sample(np.array([0.0, 1.0])), *problem.bounds)
+    steps = np.abs(ends[1:, 0] - ends[:-1, 1]) / control_sizes(problem, controls.values)
+    return controls.breaks[1:-1][(steps > share).any(axis=1)]
+
+
 def differences(first: Solution, second: Solution) -> dict[str, float]:
     """The relative difference in the objective, and the largest in the states, controls and costates."""
     _, curves, size = difference_curves(first, second)
@@ -214,9 +226,7 @@ def difference_curves(first: Solution, second: Solution) -> tuple[Array, dict[st
 
     jumping, binding = np.zeros((2, len(share)), dtype=bool)
     for s in pair:
-        controls = s.trajectory.controls
-        ends = np.clip(controls.sample(np.array([0.0, 1.0])), *problem.bounds)
-        for time in controls.breaks[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > APART * u_sizes).any(axis=1)]:
+        for time in _jumps(s, APART):
             jumping |= np.abs(share - time / s.horizon) < 1e-4
         for start, stop in itertools.chain.from_iterable(s.active.values()):
             binding |= (share > start / s.horizon - 1e-2) & (share < stop / s.horizon + 1e-2)

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..model.flow import BlowUp
+from ..model.margins import Sizes
 from ..model.method import Guess, Settings
 from ..model.piecewise import subdivide
 from ..model.problem import Problem
@@ -18,6 +19,7 @@ from .estimate import Estimate, Estimator
 from .feasibility import least_violation, violated_at_start
 from .ipopt import Effort, Stalled
 from .iterate import Iterate
+from .jumps import untangled
 from .kinks import Laws
 from .ladder import is_plain, solve_mesh
 from .memory import Memory
@@ -33,6 +35,7 @@ MOST_MESHES = 50
 PATIENCE = 15  # meshes, in which the error must halve
 MOST_INTERVALS = 3000
 MOST_VARIABLES = 200_000
+MOST_UNTANGLING = 3  # solves on one mesh
 MOST_POLISHING = 3  # meshes spent on the trajectories once the objective is within tol
 
 
@@ -140,7 +143,7 @@ class Run:
             if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
                 raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
             try:
-                iterate = solve_mesh(method.nlp, problem, guess, sizes, self._effort(goal, error), settings)
+                iterate = self._solve(guess, sizes, self._effort(goal, error))
             except Stalled:
                 retreat = search.retreat()
                 if retreat is None or settings.seconds_left <= 0:
@@ -162,6 +165,15 @@ class Run:
                     goal, polishing = goal.tightened(error, settings.tol), MOST_POLISHING - 1
             guess = self._next(guess.mesh, iterate, estimate, goal, search)
         raise Stalled("finer meshes no longer lower it")
+
+    def _solve(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
+        iterate = solve_mesh(self.method.nlp, self.problem, guess, sizes, effort, self.settings)
+        with contextlib.suppress(Stalled):
+            for _ in range(MOST_UNTANGLING):
+                if (again := untangled(self.problem, self.method.estimator.valleys, iterate)) is None:
+                    break
+                iterate = solve_mesh(self.method.nlp, self.problem, again, sizes, effort, self.settings)
+        return iterate
 
     def _next(self, before: Mesh, iterate: Iterate, estimate: Estimate, goal: Goal, search: ArcSearch) -> Iterate:
         kinks = Laws(self.problem, iterate.controls, estimate.law, bool(estimate.active.any())).kinks(self.linear)

@@ -70,7 +70,7 @@ class Estimator:
         H_u = ca.gradient(hamiltonian + ca.dot(mu, rows(g, path)), s.u)
         H_uu, f_xx = ca.diag(ca.jacobian(H_u, s.u)), ca.diag(ca.jacobian(s.dynamics, s.x))
         self._pointwise = Pointwise(inputs, [s.dynamics, running, integrands, H_u, H_uu, f_xx])
-        self._valleys = Valleys(problem, inputs, hamiltonian, H_uu)
+        self.valleys = Valleys(problem, inputs, hamiltonian, H_uu)
         self._on_controls = {
             j: Pointwise(s.arguments, [g[i], ca.gradient(g[i], s.u)])
             for j, i in enumerate(path)
@@ -106,10 +106,10 @@ class Estimator:
         missed = _state_errors(mesh.widths, x, residual, f_xx, sizes, strict)
         costate_sizes = np.abs(lam).max(axis=(0, 1)) + 1e-3 * sizes.objective / sizes.states
 
-        parabolas = Parabolas(u, H_uu, *problem.bounds, control_sizes(problem, u))
+        parabolas = Parabolas(u, H_uu, *problem.bounds, control_sizes(problem, u), self.valleys.controls)
         H_u, unspent = self._without_arbitrary_multipliers(problem, arguments, parabolas, H_u)
         at_hand = parabolas.gain(H_u)
-        deeper, better = self._valleys.deeper(problem, arguments, parabolas, at_hand)
+        deeper, better = self.valleys.deeper(problem, arguments, parabolas, at_hand)
         gain, law = np.maximum(at_hand, deeper) + unspent, parabolas.law(H_u)
         # Next to a bound the barrier blurs a control, the more the shorter the interval: no finer mesh mends that.
         blur = np.sqrt(iterate.barrier / (mesh.weights[:, -1, None, None] * H_uu))

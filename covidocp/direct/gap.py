@@ -18,6 +18,7 @@ class Parabolas:
     lower: Array
     upper: Array
     size: Array
+    scanned: list[int]  # the controls in which H is not quadratic, and whose far values are therefore tried one by one
 
     def law(self, H_u: Array) -> Array:
         """The minimiser, before clipping; where H is not convex, far out in the direction in which it falls."""
@@ -28,8 +29,11 @@ class Parabolas:
         up = np.where(np.isfinite(self.upper), self.upper - self.u, self.size)
         steps = np.array([np.clip(self.law(H_u) - self.u, down, up), down, up])
         gains = -(H_u * steps + self.H_uu * steps**2 / 2)
-        # Where H is convex but not quadratic, its parabola says nothing about the far bounds.
-        return np.where(self.H_uu > 0, gains[0], gains.max(axis=0)).sum(axis=-1)
+        # Where H is not quadratic, its parabola says nothing about the far bounds.
+        near = np.clip(steps[0], -self.size / 32, self.size / 32)
+        concave = gains.max(axis=0)
+        concave[..., self.scanned] = -(H_u * near)[..., self.scanned]
+        return np.where(self.H_uu > 0, gains[0], concave).sum(axis=-1)
 
     def best_multiplier(self, H_u: Array, mu: Array, g: Array, g_u: Array, equality: bool) -> Array:
         """For a constraint g <= 0 on the controls alone, which H_u holds with multiplier `mu`: a better multiplier.

@@ -21,7 +21,7 @@ from .transcription import Transcription
 
 def is_plain(problem: Problem, mesh: Mesh) -> bool:
     """Whether the controls' bounds are all that constrains the NLP, besides the equations."""
-    return not (problem.constraints or problem.horizon.free or mesh.shapes.any())
+    return not (problem.constraints or problem.horizon.free or mesh.shapes.any() or mesh.junctions.any())
 
 
 def solve_mesh(

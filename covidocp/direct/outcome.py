@@ -83,7 +83,9 @@ class Outcome:
         if self.infeasibility:
             return self._unsolved(Status.INFEASIBLE, self.infeasibility)
         if self.best is not None and (self.close or not runaway):
-            if late:
+            if np.isfinite(self.best[1].better).any():
+                mend = "The best control may switch without end: make its cost convex, or loosen tol."
+            elif late:
                 mend = "Raise the time limit, or loosen tol."
             elif linear.any():
                 mend = "The best control may switch without end: add a small quadratic cost on it, or loosen tol."

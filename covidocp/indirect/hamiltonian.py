@@ -98,19 +98,32 @@ class Hamiltonian:
         return Minimum(best, unclipped, drop, slope, curvature)
 
     def _search(self, point: tuple, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The minimiser and the fall in H: a scan of each control for the deepest valley, then projected Newton."""
-
-        def value(control: Array) -> Array:
-            return np.nan_to_num(self._value(*point, control)[0], nan=np.inf, posinf=np.inf)
-
-        first = H = value(u)
-        identity = np.eye(len(lower))
+        """The minimiser and the fall in H: a scan of each control for its valleys, then projected Newton."""
+        first = H = self._height(point, u)
+        identity, rivals = np.eye(len(lower)), []
         for j in np.flatnonzero(lower < upper):
             low, high = _window(u, lower, upper)
-            for share in SHARES:
-                trial = np.where(identity[j], (1 - share) * low + share * high, u)
-                new = value(trial)
-                u, H = np.where(new < H, trial, u), np.minimum(new, H)
+            trials = np.array([np.where(identity[j], (1 - share) * low + share * high, u) for share in np.sort(SHARES)])
+            heights = self._height(point, trials)
+            walls = np.pad(heights, [(1, 1)] + [(0, 0)] * u.ndim, constant_values=np.inf)
+            floors = np.where((heights <= walls[:-2]) & (heights < walls[2:]), heights, np.inf)
+            order = floors.argsort(axis=0)[:2]
+            (best, second), (new, next_floor) = (np.take_along_axis(each, order, axis=0) for each in (trials, floors))
+            u, H = np.where(new < H, best, u), np.minimum(new, H)
+            if np.isfinite(next_floor).any():  # near a tie, the scan is too coarse to tell which valley is deeper
+                rivals += [best, np.where(np.isfinite(next_floor), second, u)]
+        u, H = self._descend(point, u, lower, upper)
+        for rival in rivals:
+            other, new = self._descend(point, rival, lower, upper)
+            u, H = np.where(new < H - 1e-14 * np.abs(H), other, u), np.minimum(new, H)
+        return u, np.maximum(first - H, 0.0)[..., 0]
+
+    def _height(self, point: tuple, u: Array) -> Array:
+        return np.nan_to_num(self._value(*point, u)[0], nan=np.inf, posinf=np.inf)
+
+    def _descend(self, point: tuple, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The bottom of the valley in which `u` lies, and H there."""
+        H = self._height(point, u)
         for _ in range(40):
             slope, hessian = map(np.nan_to_num, self._newton(*point, u))
             free = ~((u <= lower) & (slope >= 0) | (u >= upper) & (slope <= 0))
@@ -126,12 +139,12 @@ class Hamiltonian:
                 if not waiting.any():
                     break
                 trial = np.clip(before + length * step, lower, upper)
-                new = value(trial)
+                new = self._height(point, trial)
                 good = waiting & (new <= H + 1e-14 * np.abs(H))
                 u, H, waiting = np.where(good, trial, u), np.where(good, new, H), waiting & ~good
             if (np.abs(u - before) <= 1e-7 * room).all():
                 break
-        return u, np.maximum(first - H, 0.0)[..., 0]
+        return u, H
 
 
 def _window(u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

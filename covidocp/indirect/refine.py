@@ -55,7 +55,7 @@ class Assessment:
         u = (HALVES @ coarse.u).reshape(-1, *coarse.u.shape[1:])
         self.fine = fine = Iterate(replace(coarse.system, clipped=True), coarse.grid.halved(), u)
         self.integration = abs(fine.cost - coarse.cost) / fine.size
-        self.error = float(self.integration + SAFETY * max(fine.gaps.sum(), coarse.gaps.sum()))
+        self.error = float(self.integration + SAFETY * max(fine.gaps.sum(), coarse.gaps.sum()) + _slivers(coarse))
         if not fine.sound:
             self.integration, self.error = 1e-3, np.inf
 
@@ -109,6 +109,17 @@ class Assessment:
         accurate = np.where((grid.substeps == 1) & (growth > 2), np.inf, growth * grid.longest_steps)
         steps = np.fmin(accurate, STABLE / np.nan_to_num(stiffness, posinf=0).max(axis=(1, 2)))
         return grid_for(breaks, grid.breaks, steps), fixed
+
+
+def _slivers(iterate: Iterate) -> float:
+    """What a misplaced jump of the control can cost, unseen between a break and the Gauss point next to it."""
+    system, grid, ends = iterate.system, iterate.grid, [0, -1]
+    if system.passes.hamiltonian.separable_quadratic:
+        return 0.0
+    u = np.clip(EXTEND[ends] @ iterate.u, *system.bounds)
+    point = grid.times[:, ends], iterate.x[:, ends], u, iterate.costates[:, ends]
+    drop = system.passes.hamiltonian.minimum(system.problem, *point).drop
+    return float(np.nansum(drop * grid.widths[:, None]) * GAUSS[0] / 2 / iterate.size)
 
 
 def smoothness(goal: float) -> float:
