@@ -25,7 +25,7 @@ from .ladder import is_plain, solve_mesh
 from .memory import Memory
 from .mesh import DEGREE, FIRST_DEGREE, Mesh, Shape, radau
 from .outcome import Outcome, shortfall
-from .penalty import penalised_start
+from .penalty import best_start
 from .refinement import Goal, deepened, pinned, refine
 from .search import ArcSearch
 from .start import Starter
@@ -100,12 +100,14 @@ class Run:
     def _cold_starts(self) -> Iterator[Iterate]:
         problem, starter = self.problem, self.method.starter
         try:
-            for rank, start in enumerate(starter.constants(problem, self.settings.deadline)):
-                first = self._first_mesh(start)
-                if rank == 0 and not is_plain(problem, first.mesh):
-                    better = penalised_start(problem, start, 1e-3 if self.linear.any() else 1e-5, self.settings)
+            for rank, starts in enumerate(starter.constants(problem, self.settings.deadline)):
+                first = self._first_mesh(starts[0])
+                plain, starts = is_plain(problem, first.mesh), starts[: 1 if problem.horizon.free else None]
+                gain = 1e-3 if plain or self.linear.any() else 1e-5
+                if rank == 0 and (len(starts) > 1 or not plain):
+                    better = best_start(problem, starts, gain, self.settings)
                     if better is not None:
-                        yield self._first_mesh(better)
+                        yield self._first_mesh(dataclasses.replace(better, costates=None) if plain else better)
                 yield first
         except BlowUp:
             self.outcome.blew_up = True

@@ -40,8 +40,12 @@ def descend(point: Point, guess: Iterate, sizes: Sizes, gain: float, settings: S
 
 
 def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[Iterate]:
-    scale = state_scales(guess.x, guess.costates, sizes)
-    model = _simulate(point, scale, gain)
+    model = _simulate(point, state_scales(guess.x, guess.costates, sizes), gain)
+    for _ in range(2 if guess.costates is None else 0):  # a first mesh may be too coarse to hold an outbreak at all
+        if model is None:
+            guess = guess.on(guess.mesh.split(np.full(len(guess.mesh), 2)))
+            point = Point.of(point.elements, point.problem, guess)
+            model = _simulate(point, state_scales(guess.x, None, sizes), gain)
     if model is None:
         return
     shift, start_size, last = 0.0, sizes.objective, False

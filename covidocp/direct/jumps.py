@@ -32,9 +32,10 @@ def untangled(problem: Problem, valleys: Valleys, iterate: Iterate) -> Iterate |
     for j in valleys.controls:
         middle, reach = np.median(u[..., j]), 4 * np.median(np.abs(u[..., j])) or 1.0
         ends = np.array(problem.bounds)[:, j]
-        grid = np.linspace(*np.where(np.isfinite(ends), ends, [middle - reach, middle + reach]), TRIALS)
+        low, high = np.where(np.isfinite(ends), ends, [middle - reach, middle + reach])
+        grid = np.linspace(low, high, TRIALS)
         H = valleys.along(problem, [*given, iterate.multipliers], j, grid).reshape(TRIALS + 1, -1)
-        if grid[0] < grid[-1] and (path := _deepest_path(u[..., j].ravel(), H[0], grid, H[1:])) is not None:
+        if low < high and (path := _deepest_path(u[..., j].ravel(), H[0], grid, H[1:])) is not None:
             u[..., j] = path.reshape(t.shape)
             jumps |= _over_ridges(path, grid, H[1:])
     after, known = np.flatnonzero(jumps & (jumps.sum() <= MOST_JUMPS)), np.flatnonzero(mesh.junctions)

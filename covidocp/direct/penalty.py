@@ -1,4 +1,4 @@
-"""A start for a constrained problem: descend on the objective plus the squares of the constraints' violations."""
+"""Choosing and improving a start: descend on the objective plus the squares of the constraints' violations."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..model.method import Settings
 from ..model.piecewise import differentiation
 from ..model.problem import Horizon, Problem, Quantity
 from .condensed import Point
-from .descent import MOST_INTERVALS, descend
+from .descent import MOST_INTERVALS, ROUGH_GAIN, descend
 from .element import Elements
 from .iterate import Iterate
 from .mesh import Mesh
@@ -23,12 +23,37 @@ from .mesh import Mesh
 WEIGHT, PATH_WEIGHT = 30.0, 300.0  # of a violation as large as its constraint, against the objective
 
 
-def penalised_start(problem: Problem, start: Iterate, gain: float, settings: Settings) -> Iterate | None:
-    """A control that is nearly optimal and nearly keeps the constraints, on a mesh that resolves its states."""
-    n, mesh, integral = len(problem.states), start.mesh, problem.indices("integral")
-    sizes = start.sizes(problem)
-    relaxed = _penalised(problem, sizes, mesh.horizon)
+def best_start(problem: Problem, starts: list[Iterate], gain: float, settings: Settings) -> Iterate | None:
+    """A control that is nearly optimal and nearly keeps the constraints, on a mesh that resolves its states.
+
+    It descends from the first start, unless another leads clearly lower.
+    """
+    sizes = starts[0].sizes(problem)
+    relaxed = _penalised(problem, sizes, starts[0].mesh.horizon)
     elements = Elements(relaxed)
+
+    def descended(start: Iterate, gain: float) -> Iterate | None:
+        return _descended(problem, relaxed, elements, dataclasses.replace(start, costates=None), sizes, gain, settings)
+
+    best = descended(starts[0], gain)
+    for start in starts[1:]:
+        rival = best and descended(start, ROUGH_GAIN)
+        if best and rival and rival.objective < best.objective + 0.2 * abs(best.objective):
+            rival = descended(rival, gain) or rival
+            best = rival if rival.objective < best.objective - 1e-3 * abs(best.objective) else best
+    return best
+
+
+def _descended(
+    problem: Problem,
+    relaxed: Problem,
+    elements: Elements,
+    start: Iterate,
+    sizes: Sizes,
+    gain: float,
+    settings: Settings,
+) -> Iterate | None:
+    n, mesh, integral = len(problem.states), start.mesh, problem.indices("integral")
     t = start.controls.times(mesh.nodes)[..., None]
     rates = problem.equations.values(t, start.x[:, 1:], start.u, problem.p, mesh.horizon)[3][..., integral]
     rises = np.linalg.solve(differentiation(mesh.state_nodes)[1:, 1:], rates * mesh.widths[:, None, None])

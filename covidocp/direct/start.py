@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,33 +17,48 @@ from ..model.problem import Problem
 from .iterate import Iterate
 from .mesh import FIRST_DEGREE, Mesh
 
-LEVELS = (0.02, 0.2, 0.6, 1.0)  # of each control's range; at 0, some states would stay zero and show no size
+LEVELS = (0.02, 0.2, 0.4, 0.6, 0.8, 1.0)  # of each control's range; at 0, some states would stay zero and show no size
 INTERVALS = 8
 RTOL = 3e-4
 ROUGHNESS = 3e-3
+
+
+class Trial(NamedTuple):
+    merit: tuple[float, float]
+    end: Array
+    controls: Piecewise
 
 
 class Starter:
     def __init__(self, problem: Problem) -> None:
         self._flow, self._margins = Flow.of(problem), Margins.of(problem)
 
-    def constants(self, problem: Problem, deadline: float) -> Iterator[Iterate]:
-        """Starts with constant controls, the best first. Raises BlowUp if none can be simulated."""
-        ranked, failure = [], None
+    def constants(self, problem: Problem, deadline: float) -> Iterator[list[Iterate]]:
+        """Starts with constant controls, the best first. Raises BlowUp if none can be simulated.
+
+        With the first come its rivals: starts that may lie in the basins of other optima.
+        """
+        trials, failure = [], None
         whole = np.array([0.0, problem.horizon.value])
         for values in _constant_controls(problem):
             controls = Piecewise(whole, np.ones(1), values[None, None])
             try:
-                ranked.append((*self._merit(problem, controls, deadline), controls))
+                trials.append(Trial(*self._merit(problem, controls, deadline), controls))
             except BlowUp as error:
                 failure = error
-        for _, end, controls in sorted(ranked, key=lambda entry: entry[0]):
-            try:
-                yield self.simulated(problem, controls.on(_first_breaks(problem, end), np.ones(1)), deadline)
-            except BlowUp:
-                continue
-        if failure and not ranked:
+        if failure and not trials:
             raise failure
+        ranked = sorted(range(len(trials)), key=lambda i: trials[i].merit)
+        first = [ranked[0], *(i for i in _basins(trials) if i != ranked[0])]
+        for group in (first, *([i] for i in ranked[1:4])):
+            starts = []
+            for _, end, controls in (trials[i] for i in group):
+                with contextlib.suppress(BlowUp):
+                    starts.append(
+                        self.simulated(problem, controls.on(_first_breaks(problem, end), np.ones(1)), deadline)
+                    )
+            if starts:
+                yield starts
 
     def resting(self, problem: Problem) -> Iterate:
         """States that stay at their initial values: a start where no constant control can be simulated."""
@@ -88,6 +105,24 @@ class Starter:
         return (float(np.maximum(missed, 0).sum()), float(np.nan_to_num(end[n] + terminal, nan=np.inf))), end[:n]
 
 
+def _basins(trials: list[Trial]) -> list[int]:
+    """The best trial in each stretch over which the cost is convex in the level of the controls.
+
+    An outbreak that burns out makes the cost concave between letting it run and suppressing it, and each is an optimum.
+    """
+    levels = np.array([trial.controls.values.ravel() for trial in trials])
+    levels = np.abs(levels - levels.min(axis=0))[:, np.ptp(levels, axis=0).argmax()]
+    order = levels.argsort()
+    levels, costs = levels[order], np.array([trials[i].merit[1] for i in order])
+    share = (levels[1:-1] - levels[:-2]) / (levels[2:] - levels[:-2])
+    bulges = costs[1:-1] - (1 - share) * costs[:-2] - share * costs[2:] > 5e-3 * np.abs(costs[1:-1])
+    if not bulges.any():
+        return []
+    convex = np.flatnonzero(~np.pad(bulges, 1))
+    stretches = np.split(order[convex], 1 + np.flatnonzero(np.diff(convex) > 1))
+    return [min(stretch.tolist(), key=lambda i: trials[i].merit) for stretch in stretches]
+
+
 def _first_breaks(problem: Problem, end: Array) -> Array:
     """Even breaks, and closer ones at the end: there controls are dropped, and what they held down may grow fast."""
     horizon = problem.horizon.value
@@ -111,7 +146,7 @@ def _constant_controls(problem: Problem) -> list[Array]:
     lower, upper = problem.bounds
     bounded = np.isfinite(upper - lower)
     away = np.where(np.isfinite(upper) & ~bounded, -1.0, 1.0)
-    steps = (1e-2, 1.0, -1.0, 0.1)
+    steps = (1e-2, 1.0, 0.3, -1.0, 3.0, 0.1)
     inside = [
         np.where(
             bounded,
@@ -122,7 +157,7 @@ def _constant_controls(problem: Problem) -> list[Array]:
     ]
     # Close to doing nothing, which is the first level only where zero is the lower bound.
     if np.any(bounded & (problem.idle > lower)):
-        inside.insert(0, np.where(bounded, problem.idle + (inside[2] - problem.idle) / 20, inside[0]))
+        inside.insert(0, np.where(bounded, problem.idle + (inside[3] - problem.idle) / 20, inside[0]))
     return [np.clip(values, lower, upper) for values in inside]
 
 
