@@ -151,3 +151,21 @@ def test_infections_and_peaks_agree_with_another_integrator():
     spared = susceptible_at_end(comparison.solutions["u"]) - susceptible_at_end(comparison.solutions["none"])
     assert table["infections_averted"]["u"] == pytest.approx(spared, rel=1e-5)
     assert table["peak_prevalence"]["none"] == pytest.approx(1 - (1 + math.log(2 * 0.99)) / 2, rel=1e-6)
+
+
+@pytest.mark.parametrize("longest", [400, 100])  # by day 100, the epidemic does not end by itself
+def test_free_horizons_share_one_baseline(longest):
+    m = covidocp.Model("elimination", horizon=(5, longest))
+    S, I = m.state("S", 5e6 - 2000), m.state("I", 2000)
+    iso, vac = m.control("iso", 0, 0.3), m.control("vac", 0, 0.02)
+    incidence = 0.3 * S * I / 5e6
+    m.dynamics(S=-incidence - vac * S, I=incidence - (0.1 + iso) * I)
+    m.minimize(running=1 + 20 * iso**2 + 100 * vac)
+    m.terminal(I <= 1)
+    m.epidemic(infected=["I"], new_infections={"I": incidence})
+    problem = m.build()
+    table = covidocp.compare(problem, ["iso", "iso+vac"]).to_frame().set_index("strategy")
+    assert list(table["dominance"][["iso+vac", "iso"]]) == ["frontier", "dominated"]
+    end = table["horizon"].max()
+    baseline = 5e6 - 2000 - covidocp.simulate(problem.replace(horizon=end))(end)["S"]
+    assert (table["infections"] + table["infections_averted"]).dropna().to_numpy() == pytest.approx(baseline, rel=1e-6)

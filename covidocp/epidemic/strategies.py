@@ -160,17 +160,21 @@ def _ranked(problem: Problem, solved: Mapping[Strategy, Solution], tol: float) -
     epidemic = ["infections", effect, "peak_prevalence"] if problem.epidemic else [effect]
     columns = ["burden", "control_cost", *epidemic, "acer", "icer"]
     measure = Outcomes(problem)
+    measured = {
+        strategy: measure(solution)
+        for strategy, solution in solved.items()
+        if solution.status in (Status.OPTIMAL, Status.INACCURATE) and solution.has_trajectory
+    }
+    # One baseline for all: against its own horizon, a strategy that ends the epidemic sooner would seem to avert less.
+    total = "infections" if problem.epidemic else "burden"
+    if () in measured:
+        baseline = measured[()][total]
+    else:
+        baseline = _uncontrolled(problem, max(solved[s].horizon for s in measured)) if measured else math.nan
     rows: dict[Strategy, dict[str, Any]] = {}
     for strategy, solution in solved.items():
-        answered = solution.status in (Status.OPTIMAL, Status.INACCURATE) and solution.has_trajectory
-        values = measure(solution) if answered else {}
+        answered, values = strategy in measured, measured.get(strategy, {})
         if answered:
-            total = "infections" if problem.epidemic else "burden"
-            idle = solved[()]
-            if idle.status == Status.OPTIMAL and idle.horizon == solution.horizon:
-                baseline = (rows[()] if strategy else values)[total]
-            else:
-                baseline = _uncontrolled(problem, solution.horizon)
             averted = baseline - values[total]
             values[effect] = 0.0 if abs(averted) <= 10 * tol * abs(baseline) else averted
             if values[effect] > 0:
