@@ -43,6 +43,11 @@ def test_formulas_follow_what_is_set_until_they_are_set_themselves():
         (lambda m, k, x, u: m.dynamics(x=ca.log(-x)), "NaN at the start"),
         (lambda m, k, x, u: m.minimize(terminal=u), "cannot depend on u"),
         (lambda m, k, x, u: m.path(x < 1), "<=, >= or =="),
+        (lambda m, k, x, u: m.path(ca.vertcat(x, u) < 1), r"constraint \(x<1\) is not"),
+        (lambda m, k, x, u: m.dynamics({2 * x: 1}), "not one of the model's symbols"),
+        (lambda m, k, x, u: m.epidemic(infected=u, new_infections=x), "Unknown state 'u'"),
+        (lambda m, k, x, u: m.epidemic(infected=x, new_infections=ca.vertcat(x, x)), "2 entries for 1"),
+        (lambda m, k, x, u: m.build().replace(set={x: 1}), "in quotation marks: 'x'"),
         (lambda m, k, x, u: m.path(k <= 1), "no state"),
         (lambda m, k, x, u: m.integral(u <= x), "Both sides"),
         (lambda m, k, x, u: m.scenario("s", set={"kk": 1}), "scenario s"),
@@ -109,3 +114,32 @@ def test_simulation_reports_a_blow_up_and_refuses_a_control_out_of_bounds(capfd)
     m.dynamics(x=x**2)
     simulation = covidocp.simulate(m.build())
     assert not simulation.ok and "blow up" in simulation.message and capfd.readouterr() == ("", "")
+
+
+def test_symbols_and_vectors_say_the_same_as_names_and_entries():
+    def groups():
+        m = Model("groups", horizon=10)
+        S, I = (ca.vertcat(*(m.state(f"{letter}{i}", 0.25) for i in range(2))) for letter in "SI")
+        u = m.control("u", 0, 1)
+        new = (1 - u) * S * ca.sum1(I)
+        return m, S, I, u, new
+
+    plain, S, I, u, new = groups()
+    plain.assign("I0", 0.1)
+    plain.dynamics(S0=-new[0], S1=-new[1], I0=new[0], I1=new[1])
+    plain.epidemic(infected=["I0", "I1"], new_infections={"I0": new[0], "I1": new[1]}, disease_free={"S0": 1})
+    plain.scenario("late", set={"I1": 0.2}, off=["u"])
+    for i in range(2):
+        plain.path(I[i] <= 0.4, f"beds[{i}]")
+    for i in range(2):
+        plain.terminal(S[i] >= 0.1)
+
+    for infected in (lambda I: I, lambda I: [I[0], "I1"]):
+        m, S, I, u, new = groups()
+        m.assign(I[0], 0.1)
+        m.dynamics({S[0]: -new[0], S[1]: -new[1], I[0]: new[0]}, I1=new[1])
+        m.epidemic(infected=infected(I), new_infections=new, disease_free={S[0]: 1})
+        m.scenario("late", set={I[1]: 0.2}, off=u)
+        m.path(I <= 0.4, "beds")
+        m.terminal(S >= 0.1)
+        assert covidocp.to_toml(m.build()) == covidocp.to_toml(plain.build())

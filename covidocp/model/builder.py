@@ -5,10 +5,11 @@ from __future__ import annotations
 import graphlib
 import math
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import Any
 
 import casadi as ca
 
+from .arguments import Expression, Name, Names, Values, by_name, name_of, names_of, relations_of, scalar
 from .compiled import LOCK
 from .equations import Equations, Symbols, column
 from .errors import InputError, finite, unknown
@@ -16,7 +17,6 @@ from .frozen import Named
 from .problem import Constraint, Control, Epidemic, Horizon, Kind, Problem, Quantity, Relation, Scenario, Source
 from .text import Printer
 
-Expression: TypeAlias = ca.SX | float
 MIRRORED: dict[Relation, Relation] = {"<=": ">=", "==": "=="}
 
 
@@ -68,11 +68,12 @@ class Model:
         """Declare a state. In the expression for an initial value, a state stands for its own initial value."""
         return self._quantity(self._states, name, initial, Quantity(math.nan, meaning, source))
 
-    def assign(self, name: str, value: Expression) -> None:
+    def assign(self, name: Name, value: Expression) -> None:
         """Give its value to a parameter or state that was declared before the symbols which that value needs."""
+        name = name_of(name)
         if name not in self._parameters and name not in self._states:
             raise unknown("parameter or state", name, [*self._parameters, *self._states])
-        self._formulas[name] = _scalar(f"The value of {name}", value)
+        self._formulas[name] = scalar(f"The value of {name}", value)
 
     def control(
         self,
@@ -83,8 +84,8 @@ class Model:
         source: Source | None = None,
     ) -> ca.SX:
         """Declare a control. A bound is a number, an expression in parameters, or left out."""
-        lower = _scalar(f"The min of {name}", -math.inf if min is None else min)
-        upper = _scalar(f"The max of {name}", math.inf if max is None else max)
+        lower = scalar(f"The min of {name}", -math.inf if min is None else min)
+        upper = scalar(f"The max of {name}", math.inf if max is None else max)
         symbol = self._declare(name)
         self._controls[name] = Control(-math.inf, math.inf, meaning, source)
         self._bounds[name] = lower, upper
@@ -92,72 +93,68 @@ class Model:
 
     def define(self, name: str, expression: Expression) -> ca.SX:
         """Name an expression, so that printed equations use the name. Returns the expression."""
-        value = _scalar(f"The definition of {name}", expression)
+        value = scalar(f"The definition of {name}", expression)
         self._declare(name)
         self._definitions[name] = value
         return value
 
-    def dynamics(self, slopes: Mapping[str, Expression] | ca.SX | None = None, /, **named: Expression) -> None:
-        """Give time derivatives by state name, or as one column in the order of declaration."""
-        if isinstance(slopes, ca.SX):
-            if slopes.numel() != len(self._states):
-                raise InputError(f"The dynamics have {slopes.numel()} entries for {len(self._states)} states.")
-            slopes = dict(zip(self._states, ca.vertsplit(ca.vec(slopes)), strict=True))
-        if slopes is not None and not isinstance(slopes, Mapping):
-            raise InputError("Give the dynamics by state name, or call your Function on the model's SX symbols.")
-        for name, slope in {**(slopes or {}), **named}.items():
-            self._dynamics[self._state_name(name)] = _scalar(f"The equation for {name}", slope)
+    def dynamics(self, slopes: Values | ca.SX | None = None, /, **named: Expression) -> None:
+        """Give time derivatives by state, or as one column in the order of declaration."""
+        given = {} if slopes is None else by_name("dynamics", slopes, self._states)
+        for name, slope in (given | named).items():
+            self._dynamics[self._state_name(name)] = scalar(f"The equation for {name}", slope)
 
     def minimize(self, *, running: Expression | None = None, terminal: Expression | None = None) -> None:
         """The objective: the integral of `running` over the horizon, plus `terminal` at its end."""
         terms = {"running": running, "terminal": terminal}
-        self._costs |= {key: _scalar(f"The {key} cost", term) for key, term in terms.items() if term is not None}
+        self._costs |= {key: scalar(f"The {key} cost", term) for key, term in terms.items() if term is not None}
 
     def path(self, relation: ca.SX, name: str | None = None) -> None:
-        """Require a relation, such as `I <= 0.1`, at all times."""
-        self._constraints.append(("path", relation, name))
+        """Require a relation, such as `I <= 0.1`, at all times. One on a vector is a constraint for each entry."""
+        self._constraints += [("path", *entry) for entry in relations_of(relation, name)]
 
     def terminal(self, relation: ca.SX, name: str | None = None) -> None:
         """Require a relation at the final time."""
-        self._constraints.append(("terminal", relation, name))
+        self._constraints += [("terminal", *entry) for entry in relations_of(relation, name)]
 
     def integral(self, relation: ca.SX, name: str | None = None) -> None:
         """Require a relation, such as `u <= 10`, between the integral of one side and the other, a constant."""
-        self._constraints.append(("integral", relation, name))
+        self._constraints += [("integral", *entry) for entry in relations_of(relation, name)]
 
     def epidemic(
         self,
         *,
-        infected: Iterable[str],
-        new_infections: Mapping[str, Expression],
-        disease_free: Mapping[str, Expression] | None = None,
+        infected: Names,
+        new_infections: Values | ca.SX,
+        disease_free: Values | None = None,
     ) -> None:
         """Say which states are infected and how new cases enter them, for R0 and for comparing strategies."""
-        self._infections = {self._state_name(name): ca.SX(0) for name in infected}
-        if not self._infections or not new_infections:
+        self._infections = {self._state_name(name): ca.SX(0) for name in names_of(infected)}
+        rates = by_name("new infections", new_infections, self._infections)
+        if not self._infections or not rates:
             raise InputError("Name at least one infected state, and the new infections that enter one of them.")
-        for name, rate in new_infections.items():
+        for name, rate in rates.items():
             if name not in self._infections:
                 raise unknown("infected state", name, self._infections)
-            self._infections[name] = _scalar(f"The new infections of {name}", rate)
+            self._infections[name] = scalar(f"The new infections of {name}", rate)
+        free = {} if disease_free is None else by_name("disease-free values", disease_free, self._states)
         self._disease_free = {
-            self._state_name(name): _scalar(f"The disease-free value of {name}", value)
-            for name, value in (disease_free or {}).items()
+            self._state_name(name): scalar(f"The disease-free value of {name}", value) for name, value in free.items()
         }
 
     def scenario(
         self,
         name: str,
         *,
-        set: Mapping[str, float] | None = None,
-        off: Iterable[str] = (),
+        set: Mapping[Any, float] | None = None,
+        off: Names = (),
         horizon: float | None = None,
         meaning: str = "",
         source: Source | None = None,
     ) -> None:
         """Name a variation: other values, controls switched off, another horizon."""
-        controls = (off,) if isinstance(off, str) else tuple(off)
-        self._scenarios[name] = Scenario(Named(set or {}), controls, horizon, meaning, source)
+        values = Named((name_of(key), value) for key, value in (set or {}).items())
+        self._scenarios[name] = Scenario(values, tuple(names_of(off)), horizon, meaning, source)
 
     def build(self) -> Problem:
         with LOCK:
@@ -328,15 +325,3 @@ class Model:
 def _at_end(expression: ca.SX, t: ca.SX, tf: ca.SX) -> ca.SX:
     # Substituting rebuilds the graph, and with it the nodes by which definitions are known.
     return ca.substitute(expression, t, tf) if ca.depends_on(expression, t) else expression
-
-
-def _scalar(what: str, value: Expression) -> ca.SX:
-    try:
-        expression = ca.densify(ca.SX(value))
-    except (NotImplementedError, TypeError, RuntimeError):
-        raise InputError(f"{what} must be a number or an expression in the model's symbols, not {value!r}.") from None
-    if not expression.is_scalar():
-        raise InputError(f"{what} must be one expression, not {expression.numel()}.")
-    if expression.is_constant() and math.isnan(float(expression)):
-        raise InputError(f"{what} is NaN. On symbols, use casadi.exp and its kin, not those of math.")
-    return expression

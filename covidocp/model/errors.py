@@ -16,6 +16,8 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     import difflib
 
     names = list(known)
+    if not isinstance(name, str) and str(name) in names:  # a symbol prints as its name
+        return InputError(f"Give the {kind} by its name here, in quotation marks: '{name}'.")
     folded = {other.casefold(): other for other in names}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     if nearest:
