@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import covidocp
 from covidocp.cli import COMMANDS, main
 
 HERE = Path(__file__).parent
@@ -199,3 +200,14 @@ def test_a_plain_solve_imports_nothing_heavy():
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[-1].split()
     assert "casadi" in modules
     assert not {"scipy", "pandas", "matplotlib", "sympy", "rich"} & set(modules)
+
+
+@pytest.mark.parametrize(
+    ("citation", "words"), [("", "were assumed or inferred"), ("A paper", "source does not print")]
+)
+def test_only_a_problem_that_cites_a_source_speaks_of_one(capsys, tmp_path, citation, words):
+    m = covidocp.Model("decay", horizon=1, citation=citation)
+    m.dynamics(x=-m.state("x", 1, source=covidocp.inferred("least squares")))
+    (tmp_path / "decay.toml").write_text(covidocp.to_toml(m.build()))
+    assert main(["simulate", str(tmp_path / "decay.toml")]) == 0
+    assert words in capsys.readouterr().out

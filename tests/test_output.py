@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import covidocp
-from covidocp.output import figures, files, style, words
+from covidocp.output import figures, files, strategies_figures, style, words
 
 EXAMPLES = Path(__file__).parent / "examples"
 
@@ -159,3 +159,84 @@ assert dict(dict.items(matplotlib.rcParams)) == before and "matplotlib.pyplot" n
     done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
     assert (tmp_path / "solution.png").exists()
+
+
+def sir(horizon=150):
+    m = covidocp.Model("sir", horizon=horizon, time_unit="day")
+    S, I, u = m.state("S", 0.999), m.state("I", 0.001), m.control("u", 0, 0.6)
+    m.dynamics(S=-(1 - u) * 0.4 * S * I, I=(1 - u) * 0.4 * S * I - I / 6)
+    return m, S, I, u
+
+
+def test_the_edge_of_a_constrained_arc_is_no_phase_of_its_own():
+    m, _, I, u = sir()
+    m.minimize(running=u)
+    m.path(I <= 0.08)
+    assert words.policy(covidocp.solve(m.build()))["u"] == (
+        "u is at 0 until day 20, then jumps to 0.513 and eases to 0 by day 53 (held by I <= 0.08), "
+        "then stays at 0 until the end"
+    )
+
+
+def test_a_constraint_holds_only_its_own_control_and_binds_until_the_switch():
+    m = covidocp.Model("supply", horizon=365, time_unit="day")
+    S, u, v = m.state("S", 1), m.control("u", 0, 1), m.control("v", 0, 0.01)
+    m.dynamics(S=-v * S)
+    m.minimize(running=S + (u - 0.5) ** 2)
+    m.path(v * S <= 0.004, "supply")
+    m.integral(v * S <= 0.4, "doses")
+    m.integral(u <= 300, "patience")
+    m.terminal(S <= 0.9, "cover")
+    solution = covidocp.solve(m.build())
+    assert words.policy(solution) == {
+        "u": "u stays at 0.5",
+        "v": "v starts at 0.004 and rises to 0.00667 by day 100 (held by supply), then jumps to 0 until the end",
+    }
+    assert words.constraints(solution) == [
+        "supply binds from day 0 to day 100",
+        "doses has a shadow price of -265",  # a dose on day 100 protects for the days that are left
+        "patience does not bind",
+        "cover does not bind",
+    ]
+
+
+def test_a_short_pulse_is_told():
+    m = covidocp.Model("pulse", horizon=200, time_unit="day")
+    u = m.control("u", 0, 1)
+    m.state("x", 0)
+    m.dynamics(x=u)
+    m.minimize(running=u * ((m.t - 100) ** 2 - 0.3**2))
+    assert words.policy(covidocp.solve(m.build(), tol=1e-6))["u"] == (
+        "u is at 0 until day 100, then jumps to its maximum for a moment, then jumps to 0 until the end"
+    )
+
+
+def test_one_phase_too_many_is_told_and_more_are_counted(monkeypatch):
+    monkeypatch.setattr(words, "MOST_ARCS", 2)
+    assert policy_tracking(lambda t: 1.5 - t / 4, 0.25, 1).endswith("then stays at its minimum until the end")
+    monkeypatch.setattr(words, "MOST_ARCS", 1)
+    assert policy_tracking(lambda t: 1.5 - t / 4, 0.25, 1).endswith("then goes through 2 more phases")
+
+
+@pytest.mark.parametrize(("price", "scale"), [(0.01, "log"), (100, "linear")])
+def test_a_dwarfed_curve_gets_a_logarithmic_axis(price, scale):
+    m, _, I, u = sir()
+    m.minimize(running=I + price * u**2)
+    m.epidemic(infected=I, new_infections={I: 0})
+    comparison = covidocp.compare(m.build())
+    figure = figures.solution_figure(comparison.solutions["u"], covidocp.simulate(comparison.problem))
+    assert [axes.get_yscale() for axes in figure.axes] == ["linear", scale, "linear"]
+    assert strategies_figures.curves_figure(comparison).axes[0].get_yscale() == scale
+
+
+@pytest.mark.parametrize("more", [{}, {"y": [0, 1]}])
+def test_a_scan_marks_infeasible_points_as_such(more, tmp_path, monkeypatch):
+    m = covidocp.Model("reach", horizon=1)
+    x, u = m.state("x", 0), m.control("u", 0, 1)
+    m.dynamics(x=u, y=-m.state("y", 0))
+    m.minimize(running=u**2)
+    m.terminal(x >= m.parameter("goal", 0.5))
+    saved = {}
+    monkeypatch.setattr(style, "save", lambda figure, path: saved.update({path.name: figure}))
+    covidocp.scan(m.build(), {"goal": [0.5, 2], **more}, jobs=1, out=tmp_path)
+    assert [text.get_text() for text in saved["scan.png"].legends[0].texts] == ["infeasible"]

@@ -45,7 +45,7 @@ def command(problem: Problem, vary: tuple[str, ...], out: Path | None, as_json: 
         _leaks(analysis)
         if r0 is not None:
             _varied(r0, saved=bool(out))
-        common.sources(result["assumed"], result["inferred"])
+        common.sources(problem.citation, result["assumed"], result["inferred"])
     for warning in analysis.warnings:
         common.warn(f"Warning: {warning}")
     if out:

@@ -149,10 +149,11 @@ def paragraph(text: str, *, first: str = "", rest: str = "") -> None:
     )
 
 
-def sources(assumed: Sequence[str], inferred: Sequence[str]) -> None:
-    """Print the values that a result rests on and that no paper printed."""
+def sources(citation: str, assumed: Sequence[str], inferred: Sequence[str]) -> None:
+    """Print the values that a result rests on and that no paper printed. A user's own model cites none."""
     if assumed or inferred:
-        say("\nThis result rests on values that the source does not print")
+        which = "the source does not print" if citation else "were assumed or inferred"
+        say(f"\nThis result rests on values that {which}")
     for kind, values in (("assumed", assumed), ("inferred", inferred)):
         if values:
             paragraph(", ".join(value.replace(" = ", "=") for value in values), first=f"  {kind}: ", rest="    ")

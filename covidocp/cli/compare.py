@@ -52,7 +52,7 @@ def command(
     with common.saving(comparison, out, strategies_figures.save, strategies_figures.would_spoil):
         if not as_json:
             _print(problem, rows)
-            common.sources(assumed, inferred)
+            common.sources(problem.citation, assumed, inferred)
     if as_json:
         common.print_json(
             {

@@ -92,4 +92,4 @@ def _show(problem: Problem, result: Fit) -> None:
     )
     common.say()
     common.paragraph(result.assumptions)
-    common.sources(fit_results.summary(result)["assumed"], ())
+    common.sources(result.problem.citation, fit_results.summary(result)["assumed"], ())

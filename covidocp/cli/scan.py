@@ -68,6 +68,6 @@ def command(
             where = ", ".join(f"{name} = {first[name]}" for name in given)
             common.say()
             common.paragraph(f"Rows with a message: {len(remarks)}. The first, at {where}: {first['message']}")
-        common.sources(assumed, inferred)
+        common.sources(problem.citation, assumed, inferred)
     common.warn(f"Results are in {out}.")
     return 0 if len(optimal) == len(table) else 1

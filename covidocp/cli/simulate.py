@@ -25,13 +25,13 @@ def command(problem: Problem, control: tuple[str, ...], out: Path | None, as_jso
     summary = results.summary(simulation)
     with common.saving(simulation, out, results.save, results.would_spoil):
         if not as_json:
-            _print(summary, levels)
+            _print(problem, summary, levels)
     if as_json:
         common.print_json(summary)
     return 0 if simulation.ok else 1
 
 
-def _print(summary: dict[str, Any], levels: dict[str, float]) -> None:
+def _print(problem: Problem, summary: dict[str, Any], levels: dict[str, float]) -> None:
     held = ", ".join(f"{name} = {level:g}" for name, level in levels.items()) or "no control"
     common.say(f"{summary['problem']}: from 0 to {summary['horizon']:g} with {held}")
     if summary["status"] == "failed":
@@ -44,4 +44,4 @@ def _print(summary: dict[str, Any], levels: dict[str, float]) -> None:
         common.say(f"\nThe cost is {summary['objective']:.10g}.")
     if summary["breaks"]:
         common.paragraph(f"This breaks {', '.join(summary['breaks'])}.")
-    common.sources(summary["assumed"], summary["inferred"])
+    common.sources(problem.citation, summary["assumed"], summary["inferred"])

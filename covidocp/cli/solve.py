@@ -49,16 +49,13 @@ def _print(solution: Solution, summary: dict[str, Any]) -> None:
     common.say("\nPolicy" if solution.status == Status.OPTIMAL else "\nPolicy (not shown to be optimal)")
     for sentence in summary["policy"].values():
         common.paragraph(sentence + ".", first="  ", rest="    ")
-    if solution.active or solution.shadow_prices:
+    if sentences := words.constraints(solution):
         common.say("\nConstraints")
-        for name, pairs in solution.active.items():
-            binds = f"binds {words.spans(solution, pairs)}" if pairs else "never binds"
-            common.paragraph(f"{name} {binds}.", first="  ", rest="    ")
-        for name, price in solution.shadow_prices.items():
-            common.paragraph(f"{name} has a shadow price of {price:.5g}.", first="  ", rest="    ")
-        if solution.shadow_prices:
+        for sentence in sentences:
+            common.paragraph(sentence + ".", first="  ", rest="    ")
+        if any("shadow price" in sentence for sentence in sentences):
             common.say("  A shadow price is the change in cost per unit added to the right side.")
-    common.sources(summary["assumed"], summary["inferred"])
+    common.sources(problem.citation, summary["assumed"], summary["inferred"])
     common.notes(problem.notes)
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from ..model.compiled import LOCK
 from ..model.problem import Control, Problem
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 24  # beyond this, S1, S2, ... share a panel
 LEAST_FAMILY = 3
+DWARFED = 30  # a peak this many times lower than another is flat on a linear axis
 
 
 def solution_figure(solution: Solution, uncontrolled: Simulation | None) -> Figure:
@@ -49,6 +51,18 @@ def control_axis(axes: Axes, control: Control, low: float, high: float) -> None:
         axes.set_ylim(control.lower - 0.04 * width, control.upper + 0.04 * width)
 
 
+def state_axis(axes: Axes, controlled: Sequence[ArrayLike], uncontrolled: Sequence[ArrayLike]) -> None:
+    """Make the axis logarithmic where the uncontrolled peak would flatten a positive controlled curve."""
+    curves = [*controlled, *uncontrolled]
+    low, high = min(np.min(curve) for curve in curves), max(np.max(curve) for curve in uncontrolled)
+    # What is within the solver's error of zero is neither a curve nor a negative value.
+    peaks = [peak for peak in map(np.max, controlled) if peak > 1e-9 * high]
+    if peaks and DWARFED * min(peaks) < high and low >= -1e-6 * min(peaks):
+        top = axes.dataLim.y1  # with any limit that is drawn
+        axes.set_yscale("log")
+        axes.set_ylim(0.7 * max(low, 1e-3 * min(peaks)), 2 * top)
+
+
 def _figure(problem: Problem, frame: pd.DataFrame, label: str, baseline: pd.DataFrame | None, suffix: str) -> Figure:
     controls = {name: control for name, control in problem.controls.items() if not control.off}
     crowded = len(problem.states) + len(controls) > MOST_PANELS
@@ -71,6 +85,8 @@ def _figure(problem: Problem, frame: pd.DataFrame, label: str, baseline: pd.Data
             for limit in limits.get(name, ()):
                 if shown[0] - np.ptp(shown) <= limit <= shown[1] + np.ptp(shown):  # a far one would flatten the curve
                     axes.axhline(limit, color="black", ls=":", lw=1, label="limit")
+        if baseline is not None and not is_control:
+            state_axis(axes, [frame[names]], [baseline[names]])
         if len(names) > 1:
             style.label(axes, style.time_label(problem), _stem(first), f"{first} (dark) to {names[-1]} (light)")
         else:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from ..epidemic.scans_work import SAMPLES
 from ..model.frozen import Array
 from ..model.problem import Problem
+from ..model.solution import Status
 from . import style
 from .figures import control_axis, heading
 from .files import result_folder
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 24
 COST = "optimal cost"
+Marks = tuple[NDArray[np.bool_], dict[str, Any]]  # which points, and their look
 
 
 def save(problem: Problem, results: Results, folder: Path) -> None:
@@ -38,8 +41,15 @@ def optimum_figure(problem: Problem, results: Results) -> Figure:
     varied = {name: x for name, x in columns.items() if np.ptp(x) > 0} or dict([*columns.items()][:1])
     labels = [f"{name}(0)" if name in problem.states else name for name in varied]
     xs, cost = list(varied.values()), results.column("objective")
+    infeasible = np.array([status == Status.INFEASIBLE for status in results.statuses])
+    kinds = [(infeasible, "infeasible", "x", style.RED), (np.isnan(cost) & ~infeasible, "not optimal", "+", "black")]
+    lost: list[Marks] = [
+        (where, {"label": label, "marker": marker, "color": color, "linestyle": ""})
+        for where, label, marker, color in kinds
+        if where.any()
+    ]
     if len(xs) == 2 and np.unique(xs[0]).size * np.unique(xs[1]).size == len(np.unique(np.column_stack(xs), axis=0)):
-        return _heat_map(heading(problem), labels, xs, cost)
+        return _heat_map(heading(problem), labels, xs, cost, lost)
     size = (5.6, 3.6) if len(xs) == 1 else (3.0, 2.4)
     figure, panels = style.panels(min(len(xs), MOST_PANELS), size=size, title=heading(problem))
     for axes, label, x in zip(panels, labels, xs, strict=False):
@@ -49,11 +59,8 @@ def optimum_figure(problem: Problem, results: Results) -> Figure:
             axes.plot(x[order], cost[order], color=style.BLUE, marker=marker, markersize=3, linewidth=1.5)
         else:
             axes.plot(x, cost, ".", color=style.BLUE, markersize=4, alpha=0.6)
-        if np.isnan(cost).any():
-            lost = x[np.isnan(cost)]
-            axes.plot(
-                lost, 0 * lost + 0.03, "x", color=style.RED, transform=axes.get_xaxis_transform(), label="not optimal"
-            )
+        for where, look in lost:
+            axes.plot(x[where], np.full(where.sum(), 0.03), transform=axes.get_xaxis_transform(), **look)
         if _logarithmic(x):
             axes.set_xscale("log")
         axes.margins(x=0.03)
@@ -62,15 +69,15 @@ def optimum_figure(problem: Problem, results: Results) -> Figure:
     return figure
 
 
-def _heat_map(title: str, labels: list[str], xs: list[Array], cost: Array) -> Figure:
+def _heat_map(title: str, labels: list[str], xs: list[Array], cost: Array, lost: list[Marks]) -> Figure:
     figure, (axes,) = style.panels(size=(5.6, 3.9), title=title)
     (x, i), (y, j) = (np.unique(values, return_inverse=True) for values in xs)
     grid = np.full((y.size, x.size), np.nan)
     grid[j, i] = cost
     norm = LogNorm() if 0 < 100 * np.nanmin(grid) < np.nanmax(grid) else None
     mesh = axes.pcolormesh(_edges(x), _edges(y), np.ma.masked_invalid(grid), cmap="viridis", norm=norm)
-    if np.isnan(cost).any():
-        axes.plot(*(values[np.isnan(cost)] for values in xs), "x", color=style.RED, markersize=4, label="not optimal")
+    for where, look in lost:
+        axes.plot(*(values[where] for values in xs), markersize=4, **look)
     for values, set_scale in ((x, axes.set_xscale), (y, axes.set_yscale)):
         if _logarithmic(values):
             set_scale("log")

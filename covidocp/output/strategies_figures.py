@@ -13,7 +13,7 @@ from ..epidemic.strategies_frontier import DOMINATED, EXTENDED, FRONTIER
 from ..model.errors import InputError
 from ..model.solution import Status
 from . import style
-from .figures import heading
+from .figures import heading, state_axis
 from .files import Folder, check_folder, result_folder, write_csv
 
 if TYPE_CHECKING:
@@ -62,8 +62,11 @@ def curves_figure(comparison: Comparison) -> Figure:
     if idle.ok:
         curves.append((idle.to_frame(), {"color": "black", "linewidth": 1.2, "linestyle": "--", "label": "no control"}))
     for axes, names in zip(panels, groups, strict=True):
-        for frame, look in curves:
-            axes.plot(frame["t"], frame[list(names)].sum(axis=1), **look)
+        sums = [frame[list(names)].sum(axis=1) for frame, _ in curves]
+        for (frame, look), values in zip(curves, sums, strict=True):
+            axes.plot(frame["t"], values, **look)
+        if idle.ok:
+            state_axis(axes, sums[:-1], sums[-1:])
         total = " + ".join(names if len(names) <= 6 else [names[0], "...", names[-1]])
         style.label(axes, style.time_label(problem), f"infected ({total})" if infected else total)
     style.legend(figure, columns=4)

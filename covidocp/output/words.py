@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal
@@ -16,6 +16,7 @@ from ..model.frozen import Array
 from ..model.piecewise import Piecewise
 from ..model.problem import Control, Problem
 from ..model.solution import Solution
+from . import binding
 
 # As shares of a control's largest value. An objective good to 1e-8 fixes the control only to about 1e-4.
 ON_BOUND = 1e-4
@@ -34,21 +35,32 @@ class Arc:
     kind: Literal["minimum", "maximum", "free"]
     times: Array
     values: Array
+    start: float
     end: float
-    binding: tuple[str, ...] = ()
+    held_by: tuple[str, ...] = ()
 
 
 def policy(solution: Solution) -> dict[str, str]:
     """For each control, a sentence that starts with its name."""
-    return {name: f"{name} {_control(solution, name)}" for name in solution.problem.controls}
+    active = binding.spans(solution)
+    return {name: f"{name} {_control(solution, name, active)}" for name in solution.problem.controls}
+
+
+def constraints(solution: Solution) -> list[str]:
+    """For each constraint, a sentence on when it binds or what it costs."""
+    slack = binding.slack(solution)
+    return [
+        f"{name} binds {spans(solution, pairs)}" if pairs else f"{name} never binds"
+        for name, pairs in binding.spans(solution).items()
+    ] + [
+        f"{name} does not bind" if name in slack else f"{name} has a shadow price of {price:.5g}"
+        for name, price in solution.shadow_prices.items()
+    ]
 
 
 def moment(problem: Problem, time: float, horizon: float) -> str:
     """'day 47.6', to about a thousandth of the horizon and with at least two digits."""
-    decimals = 2 - math.floor(math.log10(0.99 * horizon))
-    if time > 0:
-        decimals = max(decimals, min(1 - math.floor(math.log10(time)), decimals + 3))
-    text = f"{round(time, decimals):.10g}"
+    text = f"{round(time, _decimals(time, horizon)):.10g}"
     unit = problem.time_unit
     return f"{unit.removesuffix('s')} {text}" if len(unit) > 2 else f"t = {text} {unit}".rstrip()
 
@@ -80,18 +92,30 @@ def with_source(problem: Problem, kind: str, but: Collection[str] = ()) -> list[
     return found
 
 
-def _control(solution: Solution, name: str) -> str:
+def _decimals(time: float, horizon: float) -> int:
+    decimals = 2 - math.floor(math.log10(0.99 * horizon))
+    return max(decimals, min(1 - math.floor(math.log10(time)), decimals + 3)) if time > 0 else decimals
+
+
+def _fleeting(arc: Arc, horizon: float) -> bool:
+    """Whether an arc is shorter than the last digit of the times that are told."""
+    return bool(arc.end - arc.start < 0.99 * 10.0 ** -_decimals(arc.end, horizon))
+
+
+def _control(solution: Solution, name: str, active: Mapping[str, list[binding.Span]]) -> str:
     control = solution.problem.controls[name]
     if control.off:
         return "is switched off" + (f", at {control.idle:g}" if control.idle else "")
     if control.lower == control.upper:
         return f"is fixed at {control.lower:g} by its bounds"
-    arcs, size = _arcs(solution, name)
+    holding = binding.can_hold(solution.problem, name)
+    arcs, size = _arcs(solution, name, {key: pairs for key, pairs in active.items() if key in holding})
+    told = arcs if len(arcs) <= MOST_ARCS + 1 else arcs[:MOST_ARCS]  # one more is as soon told as counted
     singular = _enters_linearly(solution.problem, name)
     phrases = []
-    for before, arc in zip([None, *arcs], arcs[:MOST_ARCS], strict=False):
-        last = arc is arcs[-1]
-        until = "" if last else f" until {moment(solution.problem, arc.end, solution.horizon)}"
+    for before, arc in zip([None, *arcs], told, strict=False):
+        start, end = (moment(solution.problem, time, solution.horizon) for time in (arc.start, arc.end))
+        until = "" if arc is arcs[-1] else " for a moment" if start == end else f" until {end}"
         jumps = before is not None and abs(arc.values[0] - before.values[-1]) > VISIBLE * size
         if arc.kind != "free":
             value = control.upper if arc.kind == "maximum" else control.lower
@@ -103,25 +127,25 @@ def _control(solution: Solution, name: str) -> str:
                 solution, control, arc, size, "starts at" if before is None else "jumps to" if jumps else ""
             )
             steady = np.ptp(arc.values) <= VISIBLE * size or phrase.endswith("near that")
-            phrase += until if steady else until.replace("until", "by")
-            if arc.binding:
-                phrase += f" (held by {' and '.join(arc.binding)})"
-            elif singular:
+            phrase += until if steady else until.replace("until", "by").replace("for a", "in a")
+            if arc.held_by:
+                phrase += f" (held by {' and '.join(arc.held_by)})"
+            elif singular and not _fleeting(arc, solution.horizon):
                 phrase += " (a singular arc)"
         phrases.append(phrase)
-    if len(arcs) > MOST_ARCS:
-        phrases.append(f"goes through {len(arcs) - MOST_ARCS} more phases")
+    if len(arcs) > len(told):
+        phrases.append(f"goes through {len(arcs) - len(told)} more phases")
     return ", then ".join(phrases)
 
 
-def _arcs(solution: Solution, name: str) -> tuple[list[Arc], float]:
+def _arcs(solution: Solution, name: str, active: Mapping[str, list[binding.Span]]) -> tuple[list[Arc], float]:
     """The control, cut where it meets a bound, jumps, or a constraint starts or stops binding; and its size."""
     problem, pieces, horizon = solution.problem, solution.trajectory.controls, solution.horizon
     control, j = problem.controls[name], list(problem.controls).index(name)
     inside = np.linspace(1e-6, 1 - 1e-6, 9)
     grid = np.clip(pieces.sample(inside)[..., j], control.lower, control.upper)
     cuts = {switch.time for switch in solution.switches if switch.control == name}
-    cuts |= {time for pairs in solution.active.values() for pair in pairs if pair[0] < pair[1] for time in pair}
+    cuts |= {time for pairs in active.values() for pair in pairs if pair[0] < pair[1] for time in pair}
     beside = np.add.outer([0.0, *cuts, horizon], [-1e-6 * horizon, 1e-6 * horizon]).ravel()
     t = np.sort(np.concatenate([pieces.times(inside).ravel(), np.linspace(0, horizon, 1001), beside]))
     u = np.clip(Piecewise(pieces.breaks, pieces.nodes, pieces.values[..., [j]])(t)[:, 0], control.lower, control.upper)
@@ -135,20 +159,40 @@ def _arcs(solution: Solution, name: str) -> tuple[list[Arc], float]:
         within = (t > start + 5e-7 * horizon) & (t < end - 5e-7 * horizon)
         if end - start < BRIEF * horizon or not within.any():
             continue
-        arc = Arc("free", t[within], u[within], float(end))
+        arc = Arc("free", t[within], u[within], float(start), float(end))
         if _on_bound((arc.values - control.lower) / size):
             arc = replace(arc, kind="minimum")
         elif _on_bound((control.upper - arc.values) / size):
             arc = replace(arc, kind="maximum")
         else:
             middle = (start + end) / 2
-            binding = [key for key, pairs in solution.active.items() if any(a <= middle <= b for a, b in pairs)]
-            arc = replace(arc, binding=tuple(binding))
-        if arcs and (arcs[-1].kind, arcs[-1].binding) == (arc.kind, arc.binding):
-            before = arcs.pop()
-            arc = replace(arc, times=np.append(before.times, arc.times), values=np.append(before.values, arc.values))
+            held_by = [key for key, pairs in active.items() if any(a <= middle <= b for a, b in pairs)]
+            arc = replace(arc, held_by=tuple(held_by))
         arcs.append(arc)
-    return arcs, size
+    return _joined(_without_passages(_joined(arcs), horizon, VISIBLE * size)), size
+
+
+def _joined(arcs: list[Arc]) -> list[Arc]:
+    """With neighbours of one kind made one."""
+    joined: list[Arc] = []
+    for arc in arcs:
+        if joined and (joined[-1].kind, joined[-1].held_by) == (arc.kind, arc.held_by):
+            before = joined.pop()
+            times, values = np.append(before.times, arc.times), np.append(before.values, arc.values)
+            arc = replace(arc, times=times, values=values, start=before.start)
+        joined.append(arc)
+    return joined
+
+
+def _without_passages(arcs: list[Arc], horizon: float, visible: float) -> list[Arc]:
+    """Leave out the fleeting arcs that only lead from one phase to the next. A pulse stays, however short."""
+    kept = arcs[:1]
+    for i, arc in enumerate(arcs[1:], start=1):
+        sides = [kept[-1].values[-1], *(after.values[0] for after in arcs[i + 1 : i + 2])]
+        between = min(sides) - visible <= arc.values.min() and arc.values.max() <= max(sides) + visible
+        if not (arc.kind == "free" and between and _fleeting(arc, horizon)):
+            kept.append(arc)
+    return kept
 
 
 def _on_bound(gaps: Array) -> bool:
