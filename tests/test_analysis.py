@@ -326,3 +326,11 @@ def test_the_command(capsys):
 def test_a_bad_grid_is_refused_and_writes_nothing(vary):
     assert main(["analyze", write(RATES, SIR, NEW), "--out", "out", *(f"--vary={text}" for text in vary)]) == 2
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("new", ["beta*S*I", "beta*S*I/(S + I + R)"])
+@pytest.mark.parametrize("sign", ["", "-"])
+def test_a_missing_minus_on_the_new_infections_is_named(new, sign):
+    states = SIR | {"S": (0.99, f"{sign}{new} + 0.01*R"), "I": (0.01, f"{new} - gamma*I")}
+    warnings = analyze(RATES, states, {"I": new}, free={"S": 1, "R": 0}).warnings
+    assert any("missing minus in the equation for S" in warning for warning in warnings) == (sign == "")

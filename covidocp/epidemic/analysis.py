@@ -135,6 +135,11 @@ def _warnings(reproduction: Reproduction, simple: bool) -> Iterator[str]:
             f"The flow from {source} to {target} is negative, which the next-generation method does not allow for. "
             f"Check the equation for {target}, and its new_infections."
         )
+    for name in field.named(field.fed_by_infection()):
+        yield (
+            f"The new infections are added to {name}, where they should be taken from it. "
+            f"Look for a missing minus in the equation for {name}."
+        )
     if reproduction.value == 0:
         yield "R0 is 0: nobody can be infected at the disease-free state. Check new_infections, or give disease_free."
     elif not simple:

@@ -56,6 +56,17 @@ class Field:
         size = np.abs(self.problem.x0).sum() or 1.0
         return size * 10 ** np.random.default_rng(0).uniform(-3, 0, (count, len(self.names)))
 
+    def fed_by_infection(self) -> Mask:
+        """The uninfected states whose own infection, such as beta*S*I for S, is in their equation with a plus."""
+        s = self.problem.symbols
+        # Differentiating by the infected and then by the state itself leaves only the terms in which the two meet.
+        more = ca.SX(self.infected.astype(float))
+        own = ca.diag(ca.jacobian(ca.jtimes(self.f, s.x, more), s.x))
+        new = ca.gradient(ca.jtimes(ca.sum1(self.new), s.x, more), s.x)
+        gained, infections = Pointwise([s.x, s.p], [own, new])(self.scattered(8), self.problem.p)
+        same = np.isclose(gained, infections, rtol=1e-9, atol=0) & (infections != 0)
+        return ~self.infected & same.all(axis=0)
+
     def conserved(self, states: Mask) -> Array:
         """Orthonormal rows c over `states` with c . f = 0 everywhere: the totals that never change."""
         f, jacobians = self(self.scattered(2 * len(self.names) + 20), self.problem.p)
