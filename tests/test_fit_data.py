@@ -230,3 +230,9 @@ def test_a_data_frame_with_its_time_in_a_column_or_the_index():
     assert_clean(read_observations(frame.set_axis(range(3), axis=1), ["1", "2"], Layout()))
     with pytest.raises(InputError, match="--time"):
         read_observations(frame.drop(columns="when"), ["rate"], Layout())
+
+
+@pytest.mark.parametrize("series", ["cases/67e6", "1e-6*cases", "cases * 0.5 - rate"])
+def test_a_scaled_column_is_told_where_the_scale_goes(read, series):
+    with pytest.raises(InputError, match="scale on the model's side"):
+        read(CLEAN, [series])

@@ -162,6 +162,8 @@ def _no_column(name: str, names: Sequence[str]) -> InputError:
     message = str(unknown("column", name, known))
     if "Did you mean" in message:
         message += f" The columns are {', '.join(known[:20])}{', ...' if len(known) > 20 else '.'}"
+    if re.search(r"[*/]\s*[\d.(]|[\d)]\s*\*", name):
+        message += ' Columns can only be added and subtracted: put a scale on the model\'s side, as in "67e6*I=cases".'
     if not (name + "".join(known)).isascii():
         message += " If the names look garbled, give --encoding."
     return InputError(message)
