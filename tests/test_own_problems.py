@@ -299,6 +299,17 @@ def test_infeasible_names_the_constraint_and_the_amount(method):
     assert f"I <= 0.1 by {peak - 0.1:.3g}" in solution.message
 
 
+def test_infeasible_names_both_sides_of_a_conflict():
+    m, _, I, u = sir(u_max=0.9)
+    m.minimize(running=u)
+    m.path(I <= 0.02, "beds")
+    m.integral(u <= 1, "budget")
+    m.path(I >= -1, "idle")
+    solution = covidocp.solve(m.build())
+    assert solution.status == "infeasible"
+    assert ["beds" in solution.message, "budget" in solution.message, "idle" in solution.message] == [True, True, False]
+
+
 def test_infeasible_at_the_start():
     m, _, I, u = sir()
     m.minimize(running=u)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -21,6 +22,7 @@ from ..model.problem import Problem
 from ..model.solution import Solution, Status
 from ..solver import Solver
 from .pontryagin import residual_limit, residuals
+from .restarts import better_start
 
 METHODS = ("collocation", "shooting", "sweep")
 QUANTITIES = ("states", "controls", "costates")
@@ -120,6 +122,9 @@ def verify(
             solutions[name][method] = solver.solve()
         report(done, total)
     checks = {name: judge(solutions[name], {"sweep": why} if why else {}, tol) for name, why in reasons.items()}
+    for name, check in checks.items():
+        if check.agree and (better := better_start(check.solutions["collocation"])):
+            checks[name] = dataclasses.replace(check, agree=False, message=better)
     verification = Verification(Named(checks), float(tol))
     if out is not None:
         from ..output.verify_figures import save
@@ -158,7 +163,11 @@ def judge(solutions: Mapping[str, Solution], skipped: Mapping[str, str], tol: fl
     pairs = [differences(*pair) for pair in itertools.combinations(optimal.values(), 2)]
     largest = Named((key, max(pair[key] for pair in pairs)) for key in (pairs[0] if pairs else ()))
 
-    faults = [f"By {name} it is {s.status}: {s.message}" for name, s in solutions.items() if name not in optimal]
+    failures: dict[str, list[str]] = {}
+    for name, s in solutions.items():
+        if name not in optimal:
+            failures.setdefault(f"{s.status}: {s.message}", []).append(name)
+    faults = [f"By {' and '.join(names)} it is {failure}" for failure, names in failures.items()]
     if best and pairs and not largest["objective"] <= 10 * tol:
         worst = max(optimal, key=lambda name: optimal[name].objective)
         apart = differences(optimal[best], optimal[worst])

@@ -105,7 +105,7 @@ class _Along:
 
     def _sample(self, points: Array) -> dict[str, Array]:
         trajectory, problem = self.trajectory, self.problem
-        t, x = trajectory.states.times(points)[..., None], trajectory.states.sample(points)
+        t, x = trajectory.states.inner_times(points)[..., None], trajectory.states.sample(points)
         u, costates = np.clip(trajectory.controls.sample(points), *problem.bounds), trajectory.costates.sample(points)
         mu = np.zeros(0) if trajectory.multipliers is None else trajectory.multipliers.sample(points)
         terms = dict(zip(self._names, self._terms(t, x, u, problem.p, self.horizon, costates, mu), strict=True))

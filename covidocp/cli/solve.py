@@ -20,13 +20,13 @@ from . import common
 @common.method_option
 @common.tol_option
 @common.time_limit_option
+@click.option("--guess", multiple=True, metavar="NAME=VALUE", help="Start a control here, to look for another optimum.")
 @common.out_option(help="Write trajectory.csv, summary.json and solution.png into this folder.")
 @common.json_option
-def command(
-    problem: Problem, method: str, tol: float, time_limit: float | None, out: Path | None, as_json: bool
-) -> int:
+def command(problem: Problem, guess: tuple[str, ...], out: Path | None, as_json: bool, **settings: Any) -> int:
     """Find the optimal controls."""
-    solution = solve(problem, method, tol, time_limit=time_limit)
+    levels = {name: common.number(name, text) for name, text in common.assignments("--guess", guess).items()}
+    solution = solve(problem, guess=levels or None, **settings)
     summary = results.summary(solution)
     with common.saving(solution, out, results.save, results.would_spoil):
         if not as_json:

@@ -29,6 +29,7 @@ from .penalty import best_start
 from .refinement import Goal, deepened, pinned, refine
 from .search import ArcSearch
 from .start import Starter
+from .steps import Steps, on_steps
 from .transcription import Transcription
 
 MOST_MESHES = 50
@@ -165,21 +166,29 @@ class Run:
                     method.memory.keep(candidate, iterate, estimate, fresh)
                     yield candidate
                     goal, polishing = goal.tightened(error, settings.tol), MOST_POLISHING - 1
-            guess = self._next(guess.mesh, iterate, estimate, goal, search)
+            slow = len(errors) > 1 and errors[-1] > errors[-2] / 30
+            guess = self._next(guess.mesh, iterate, estimate, goal, search, slow)
         raise Stalled("finer meshes no longer lower it")
 
     def _solve(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        iterate = solve_mesh(self.method.nlp, self.problem, guess, sizes, effort, self.settings)
+        def solved(guess: Iterate) -> Iterate:
+            if len(steps := Steps.of(self.problem).times(self.problem)):
+                guess = guess.on(on_steps(guess.mesh, steps))
+            return solve_mesh(self.method.nlp, self.problem, guess, sizes, effort, self.settings)
+
+        iterate = solved(guess)
         with contextlib.suppress(Stalled):
             for _ in range(MOST_UNTANGLING):
                 if (again := untangled(self.problem, self.method.estimator.valleys, iterate)) is None:
                     break
-                iterate = solve_mesh(self.method.nlp, self.problem, again, sizes, effort, self.settings)
+                iterate = solved(again)
         return iterate
 
-    def _next(self, before: Mesh, iterate: Iterate, estimate: Estimate, goal: Goal, search: ArcSearch) -> Iterate:
+    def _next(
+        self, before: Mesh, iterate: Iterate, estimate: Estimate, goal: Goal, search: ArcSearch, slow: bool
+    ) -> Iterate:
         kinks = Laws(self.problem, iterate.controls, estimate.law, bool(estimate.active.any())).kinks(self.linear)
-        guess = search.next(before, iterate, estimate, refine(iterate.mesh, estimate, goal, kinks))
+        guess = search.next(before, iterate, estimate, refine(iterate.mesh, estimate, goal, kinks, slow))
         if not self.linear.any() and estimate.consistency.sum() < estimate.gap.sum() / 10:
             guess = deepened(guess, iterate, estimate)
         return (

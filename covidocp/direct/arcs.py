@@ -7,6 +7,7 @@ import itertools
 from dataclasses import dataclass
 from typing import Literal
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
@@ -51,6 +52,8 @@ def linear_arcs(problem: Problem, iterate: Iterate, j: int) -> list[Arc]:
     close = np.where(constant, close, 1e-3 * close)
     labels = np.select([levels < lower + close, levels > upper - close], [Shape.MIN, Shape.MAX], Shape.SMOOTH)
     value = {Shape.MIN: lower, Shape.MAX: upper}
+    s = problem.symbols
+    limited = any(ca.depends_on(s.left[i] - s.right[i], s.u[j]) for i in problem.indices("path"))
     arcs: list[Arc] = []
     for start, stop in runs(labels):
         begin, end = float(mesh.breaks[start]), float(mesh.breaks[stop])
@@ -59,6 +62,8 @@ def linear_arcs(problem: Problem, iterate: Iterate, j: int) -> list[Arc]:
         side = before or after
         if labels[start] != Shape.SMOOTH or not constant[start:stop].all() or side is None:
             arcs.append(Arc(begin, Shape(labels[start])))
+        elif limited and before == after and stop - start == 1:  # its other bound may be out of reach
+            arcs.append(Arc(begin, side if abs(levels[start] - value[side]) < 30 * close[start] else Shape.SMOOTH))
         elif np.isfinite(upper - lower) and stop - start <= (2 if before and after and before != after else 1):
             # Keep the area under the control: one jump between different bounds, or else a pulse to the other.
             other = Shape.MIN if side == Shape.MAX else Shape.MAX

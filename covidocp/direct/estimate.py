@@ -95,7 +95,7 @@ class Estimator:
         constraints = Activity.of(problem, iterate, sizes)
         costates, jumps = self._costates(problem, iterate, constraints.active)
         x, u = states.sample(POINTS), np.clip(iterate.controls.sample(POINTS), *problem.bounds)
-        t, lam, mu = states.times(POINTS)[..., None], costates.sample(POINTS), iterate.nodal(iterate.densities)
+        t, lam, mu = states.inner_times(POINTS)[..., None], costates.sample(POINTS), iterate.nodal(iterate.densities)
         arguments = [t, x, u, problem.p, mesh.breaks[-1:], lam, mu.sample(POINTS), iterate.multipliers]
         f, running, integrands, H_u, H_uu, f_xx = self._pointwise(*arguments)
         weights = mesh.widths[:, None] * quadrature(POINTS)

@@ -76,7 +76,12 @@ def _message(problem: Problem, iterate: Iterate, sizes: Array) -> str:
     share = missed / sizes
     worst = [i for i in np.argsort(-share) if share[i] > 0.02 * share.max()]
     misses = " and ".join(f"{problem.constraints[i].name} by {missed[i]:.3g}" for i in worst)
+    # A constraint that is kept is part of the conflict if its multiplier says that loosening it would help.
+    prices = np.abs(iterate.multipliers)
+    prices[problem.indices("path")] = np.abs(iterate.densities * mesh.weights[..., None]).sum(axis=(0, 1))
+    kept = [c.name for i, c in enumerate(problem.constraints) if i not in worst and prices[i] * sizes[i] > 1e-3]
+    keeping = f", in order to keep {' and '.join(kept)}" if kept else ""
     return (
-        f"No control was found that keeps the constraints: the closest misses {misses}. "
-        "Loosen that, or widen the controls' bounds."
+        f"No control was found that keeps the constraints: the closest misses {misses}{keeping}. "
+        f"Loosen {'one of these' if kept or len(worst) > 1 else 'that'}, or widen the controls' bounds."
     )

@@ -16,6 +16,7 @@ from ..model.piecewise import Piecewise
 from .condensed import Condensed, Point, Quadratic
 from .iterate import Iterate, state_scales
 from .kinks import Laws
+from .steps import Steps
 
 MOST_STEPS = 10
 LARGE = 30  # states, from which on the matrices cost far more than a step
@@ -28,6 +29,7 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
     """
     n, u, (lower, upper) = point.n, point.u, point.problem.bounds
     x_scale, u_scale = state_scales(point.polynomials, costates, sizes), control_sizes(point.problem, u)
+    follows = n < LARGE and not len(Steps.of(point.problem).times(point.problem))
     steps: list[float] = []
     moved = np.inf  # the last step of the controls: so far may their kinks be from the breaks
     travelled = np.inf  # since the matrices were made; times a step, about the error that it leaves
@@ -57,7 +59,7 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
         travelled += steps[-1]
         if not steps[-1] < 1e3:
             return None
-        if len(steps) < 4 and n < LARGE and moved > last_step and steps[-1] < 1 and np.isfinite(law).all():
+        if len(steps) < 4 and follows and moved > last_step and steps[-1] < 1 and np.isfinite(law).all():
             old, (point, costates) = point.mesh.widths, _following(point, costates, law)
             u, x_scale, model.point = point.u, state_scales(point.polynomials, costates, sizes), point
             travelled += np.abs(point.mesh.widths / old - 1).max() if len(point.mesh) == len(old) else 1.0

@@ -14,6 +14,7 @@ from . import arcs
 from .estimate import Estimate
 from .ipopt import Stalled
 from .iterate import Iterate
+from .steps import Steps
 
 
 def shortfall(iterate: Iterate, estimate: Estimate) -> float:
@@ -83,7 +84,9 @@ class Outcome:
         if self.infeasibility:
             return self._unsolved(Status.INFEASIBLE, self.infeasibility)
         if self.best is not None and (self.close or not runaway):
-            if np.isfinite(self.best[1].better).any():
+            if Steps.of(self.problem).corners:
+                mend = "Smooth the abs, min, max or if_else of states and controls, or state it as a constraint."
+            elif np.isfinite(self.best[1].better).any():
                 mend = "The best control may switch without end: make its cost convex, or loosen tol."
             elif late:
                 mend = "Raise the time limit, or loosen tol."

@@ -36,6 +36,12 @@ def best_start(problem: Problem, starts: list[Iterate], gain: float, settings: S
         return _descended(problem, relaxed, elements, dataclasses.replace(start, costates=None), sizes, gain, settings)
 
     best = descended(starts[0], gain)
+    if best and problem.constraints and best.objective < -10 * sizes.objective:
+        # The start's objective was no yardstick for the optimum's, so the penalties were too weak.
+        sizes = dataclasses.replace(sizes, objective=-best.objective)
+        relaxed = _penalised(problem, sizes, starts[0].mesh.horizon)
+        elements = Elements(relaxed)
+        best = descended(starts[0], gain)
     for start in starts[1:]:
         rival = best and descended(start, ROUGH_GAIN)
         if best and rival and rival.objective < best.objective + 0.2 * abs(best.objective):

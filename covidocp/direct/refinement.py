@@ -89,8 +89,11 @@ def deepened(guess: Iterate, iterate: Iterate, estimate: Estimate) -> Iterate:
     return dataclasses.replace(guess, u=np.where(np.isnan(better), guess.u, better))
 
 
-def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array) -> Mesh:
-    """Split each interval as its errors and their orders of convergence ask, and put a break on each kink."""
+def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array, slow: bool = False) -> Mesh:
+    """Split each interval as its errors and their orders of convergence ask, and put a break on each kink.
+
+    If the error falls only `slow`ly, some corner is at fault. It pollutes the estimates elsewhere, which can wait.
+    """
     kinked = np.zeros(len(mesh), dtype=bool)
     k = mesh.containing(kinks)
     share = (kinks - mesh.breaks[k]) / mesh.widths[k]
@@ -114,6 +117,11 @@ def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array) -> Mesh:
         if s < DEGREE:
             ratio, order = ratio * np.minimum(estimate.states * 10, 1) ** ((next_order - order) / (s + 1)), next_order
         pieces = np.maximum(pieces, np.where(ratio > 1, (2 * ratio) ** (1 / order), 1))
+    if slow:
+        worst = np.max([np.nan_to_num(demands[i][0], nan=1e9) for i in (0, 3)], axis=0)
+        shares = [np.nan_to_num(ratio, nan=1e9) for ratio in (demands[0][0], demands[3][0])]
+        urgent = np.any([(ratio > 1) & (ratio > ratio.max() / 30) for ratio in shares], axis=0)
+        pieces[~urgent & (estimate.states < 1e-3) & (worst.max() > 100)] = 1
     pieces = np.minimum(pieces, np.where(kinked & (estimate.states < 1e-2), 3, MOST_PIECES))
     pieces[mesh.widths < 1e-11 * mesh.horizon] = 1
     return mesh.split(np.ceil(pieces).astype(np.intp)).through(kinks).of_degree(DEGREE)

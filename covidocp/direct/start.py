@@ -50,7 +50,7 @@ class Starter:
             raise failure
         ranked = sorted(range(len(trials)), key=lambda i: trials[i].merit)
         first = [ranked[0], *(i for i in _basins(trials) if i != ranked[0])]
-        for group in (first, *([i] for i in ranked[1:4])):
+        for group in (first, *([i] for i in ranked[1:])):
             starts = []
             for _, end, controls in (trials[i] for i in group):
                 with contextlib.suppress(BlowUp):

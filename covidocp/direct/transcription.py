@@ -15,12 +15,14 @@ from numpy.typing import NDArray
 from ..model.frozen import Array
 from ..model.margins import Sizes, control_sizes
 from ..model.method import Settings
+from ..model.piecewise import merged, quadrature
 from ..model.problem import Problem
 from . import ipopt
 from .element import Elements
 from .iterate import Iterate, scattered, state_scales
 from .mesh import FIRST_DEGREE, Mesh, Shape, shape_bases
 from .nlp import OBJECTIVE, Index, Nlp
+from .steps import Steps
 
 REACH = 0.45  # of the way to its neighbours, that a junction may move in one solve
 
@@ -116,7 +118,8 @@ class Transcription(ABC):
         densities, multipliers = np.zeros_like(guess.densities), np.zeros_like(guess.multipliers)
         for i, where in constraints:
             if problem.constraints[i].kind == "path":
-                densities[..., problem.indices("path").index(i)] += result.multipliers[where] / mesh.weights
+                masses = np.einsum("kr,krj->kj", result.multipliers[where], _blend(problem, mesh, i))
+                densities[..., problem.indices("path").index(i)] += masses / mesh.weights
             else:
                 multipliers[i] += result.multipliers[where]
         x, costates = dynamics.read(result)
@@ -151,17 +154,21 @@ def _frame(nlp: Nlp, problem: Problem, guess: Iterate) -> Frame:
         values += 1e-3 * scattered(values.shape) * np.minimum(np.minimum(values - lower, upper - values), size).clip(0)
     coefficients = nlp.variables.add(values, size, np.where(used, lower, 0.0), np.where(used, upper, 0.0))
 
-    at = mesh.knots
+    fixed = (mesh.breaks[:, None] == Steps.of(problem).times(problem)).any(axis=1)
+    at = merged(mesh.knots, np.flatnonzero(fixed)).astype(np.intp)
     times = mesh.breaks[at]
     spans = np.diff(times)
     earliest, latest = times - REACH * np.append(0.0, spans), times + REACH * np.append(spans, 0.0)
     latest[0] = 0.0
     earliest[-1] = max(problem.horizon.lower, earliest[-1] if len(at) > 2 else 1e-6 * mesh.horizon)
     latest[-1] = problem.horizon.upper
+    earliest, latest = (np.where(fixed[at], times, limit) for limit in (earliest, latest))
     knots = nlp.variables.add(times, mesh.horizon, earliest, latest)
     arcs = np.minimum(np.searchsorted(at, np.arange(len(mesh) + 1), side="right") - 1, len(spans) - 1)
     shares = (mesh.breaks - times[arcs]) / spans[arcs]
-    return Frame(mesh, coefficients, bases, knots, arcs, shares, problem.horizon.free or len(at) > 2)
+    return Frame(
+        mesh, coefficients, bases, knots, arcs, shares, problem.horizon.free or bool((mesh.junctions & ~fixed).any())
+    )
 
 
 def _constrain(
@@ -178,18 +185,39 @@ def _constrain(
             nlp.linear.add(OBJECTIVE, slack, 1 / size)
         for relation in relations:
             on_path = constraint.kind == "path"
-            multiplier = guess.densities[..., j] * guess.mesh.weights if on_path else guess.multipliers[i]
-            tight, moot = _nodes_of(problem, guess, i) if on_path else (False, False)
+            multiplier, (tight, moot) = guess.multipliers[i], np.zeros(2, dtype=bool)
+            if on_path:
+                blend, (tight, moot) = _blend(problem, guess.mesh, i), _nodes_of(problem, guess, i)
+                multiplier = np.einsum("krj,kj->kr", blend > 0, guess.densities[..., j] * guess.mesh.weights)
+                moot |= ~blend.any(axis=2)
             lower = np.where((tight | (relation != "<=")) & np.logical_not(moot), 0.0, -np.inf)
             upper = np.where((tight | (relation != ">=")) & np.logical_not(moot), 0.0, np.inf)
             where = nlp.rows.add(multiplier, size, lower, upper)
-            nlp.collect.add(where, dynamics.path[..., j] if on_path else ends[i])
+            if on_path:
+                nlp.collect.add(where[..., None], dynamics.path[:, None, :, j], blend)
+            else:
+                nlp.collect.add(where, ends[i])
             if constraint.kind == "integral":
                 nlp.collect.add(where, dynamics.integrands[..., 1 + j], dynamics.weights)
             if elastic:
                 nlp.linear.add(where, slack, -1.0 if relation == "<=" else 1.0)
             places.append((i, where))
     return places
+
+
+def _blend(problem: Problem, mesh: Mesh, i: int) -> Array:
+    """From the values of path constraint i at an interval's nodes to its rows: (intervals, rows, nodes).
+
+    Constant pieces cannot follow a limit that moves with the states. Held to it at every node they would fall short,
+    unequally for each control, and show the wrong arcs. So they keep it on average.
+    """
+    s = problem.symbols
+    g = s.left[i] - s.right[i]
+    blend = np.tile(np.eye(mesh.degree), (len(mesh), 1, 1))
+    shapes = mesh.shapes[:, [ca.depends_on(g, u) for u in ca.vertsplit(s.u)]]
+    if mesh.degree == FIRST_DEGREE and shapes.size and ca.depends_on(g, ca.vertcat(s.t, s.x)):
+        blend[(shapes == Shape.CONSTANT).all(axis=1)] = np.outer(np.eye(mesh.degree)[0], quadrature(mesh.nodes))
+    return blend
 
 
 def _nodes_of(problem: Problem, guess: Iterate, i: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:

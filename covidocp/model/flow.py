@@ -14,7 +14,7 @@ from .equations import rows
 from .errors import InputError, finite, unknown
 from .frozen import Array
 from .method import ControlLaw
-from .piecewise import Piecewise, lobatto, subdivide
+from .piecewise import NUDGE, Piecewise, lobatto, subdivide
 from .problem import Problem
 
 NODES = lobatto(9)
@@ -126,7 +126,13 @@ class Flow:
         u, z = coefficients[:, 0], 2 * tau - 1
         for j in range(1, count):
             u = u * z + coefficients[:, j]
-        point = start + width * tau, y[: s.x.numel()], ca.fmin(ca.fmax(u, lower), upper), s.p, s.tf
+        point = (
+            start + ca.fmax(width * tau, NUDGE * s.tf),
+            y[: s.x.numel()],
+            ca.fmin(ca.fmax(u, lower), upper),
+            s.p,
+            s.tf,
+        )
         inputs = [tau, y, ca.vertcat(s.p, s.tf, lower, upper, start, width, ca.vec(coefficients))]
         rates, terms = (ca.Function("within", inputs, [width * each(*point)]) for each in (self._rates, self._sizes))
         return rates, terms

@@ -101,7 +101,7 @@ class Margins:
 
     def path(self, problem: Problem, states: Piecewise, controls: Piecewise, points: Array) -> Array:
         """The violation of each path constraint at `points` of shape (intervals, count)."""
-        t = states.breaks[:-1, None] + states.widths[:, None] * points
+        t = states.inner_times(points)
         x = lagrange(states.nodes, points) @ states.values
         u = np.clip(lagrange(controls.nodes, points) @ controls.values, *problem.bounds)
         _, left, right = self._sides(t[..., None], x, u, problem.p, states.breaks[-1])

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .frozen import Array, readonly
 
+NUDGE = 1e-12  # of the horizon: so long after a break, equations that jump there have done so
+
 
 def lagrange(nodes: Array, points: ArrayLike) -> Array:
     """The Lagrange basis of `nodes` at `points`: shape (..., nodes)."""
@@ -93,6 +95,10 @@ class Piecewise:
     def times(self, points: Array) -> Array:
         """The times of `points` in [0, 1] in every interval: shape (intervals, points)."""
         return self.breaks[:-1, None] + self.widths[:, None] * points
+
+    def inner_times(self, points: Array) -> Array:
+        """The same for evaluating equations: an interval's start counts as lying after a jump at that break."""
+        return np.maximum(self.times(points), self.breaks[:-1, None] + NUDGE * self.breaks[-1])
 
     def sample(self, points: Array) -> Array:
         """The values at `points` in [0, 1] in every interval: shape (intervals, points, size)."""
