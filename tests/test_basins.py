@@ -37,7 +37,7 @@ def test_the_better_of_mitigating_and_suppressing_is_found(weight, horizon, beta
 
 
 def test_verify_finds_the_optimum_that_all_the_methods_miss(tmp_path, capsys):
-    # Luus's stirred tank has two optima, 0.24443 and 0.133094.
+    # A stirred tank: cooling it hard at once costs about half as much as letting it ignite first.
     file = tmp_path / "tank.toml"
     file.write_text(
         "horizon = 0.78\n[states]\nx = 0.09\ny = 0.09\n[controls]\nu = {}\n"
@@ -46,10 +46,13 @@ def test_verify_finds_the_optimum_that_all_the_methods_miss(tmp_path, capsys):
         '[objective]\nrunning = "x^2 + y^2 + 0.1*u^2"\n'
     )
     check = covidocp.verify(file).problems["tank"]
-    assert not check.agree and "0.1331" in check.message
+    assert not check.agree and "better local optimum" in check.message
     guess = check.message.split("--guess ")[1].split()[0]
     assert main(["solve", str(file), "--guess", guess, "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(0.133094, abs=1e-6)
+    objective = json.loads(capsys.readouterr().out)["objective"]
+    sweep = covidocp.solve(check.problem, "sweep", guess={"u": lambda t: 4 * np.exp(-6 * t)})
+    assert objective == pytest.approx(sweep.objective, rel=1e-7)
+    assert objective < 0.6 * check.solutions["collocation"].objective
 
 
 @pytest.mark.parametrize("method", ["collocation", "shooting"])

@@ -121,6 +121,17 @@ def test_isoperimetric_equality():
     assert solution.shadow_prices["length"] == pytest.approx(-math.sqrt(4), rel=1e-4)
 
 
+@pytest.mark.parametrize("width", [0.1, 2, 100])
+def test_lowest_mode_of_a_string(width):
+    m = Model("string", horizon=width)
+    x, u = m.state("x", 0), m.control("u")
+    m.dynamics(x=u)
+    m.minimize(running=u**2)
+    m.terminal(x == 0)
+    m.integral(x**2 == 0.12)
+    assert optimum(m).objective == pytest.approx(0.12 * (math.pi / width) ** 2, rel=1e-7)
+
+
 def test_brachistochrone():
     m = Model("bead", horizon=(0.1, 10))
     x, y, v, angle = m.state("x", 0), m.state("y", 0), m.state("v", 0), m.control("angle", 0, 3)

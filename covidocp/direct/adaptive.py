@@ -28,7 +28,7 @@ from .outcome import Outcome, shortfall
 from .penalty import best_start
 from .refinement import Goal, deepened, pinned, refine
 from .search import ArcSearch
-from .start import Starter
+from .start import Starter, fence
 from .steps import Steps, on_steps
 from .transcription import Transcription
 
@@ -93,7 +93,8 @@ class Run:
                 return
             if count == 0 and problem.constraints and not outcome.close:
                 outcome.infeasibility, feasible = least_violation(self.method.nlp, problem, start, self.settings)
-                if outcome.infeasibility:
+                # Without bounds, the first start may be far too small a control to say so.
+                if outcome.infeasibility and np.isfinite(problem.bounds).all():
                     return
                 if feasible is not None:
                     yield self._first_mesh(feasible)
@@ -110,9 +111,18 @@ class Run:
                     if better is not None:
                         yield self._first_mesh(dataclasses.replace(better, costates=None) if plain else better)
                 yield first
+                if rank == 0 and not np.isfinite(problem.bounds).all():
+                    yield from self._fenced_starts(first)
         except BlowUp:
             self.outcome.blew_up = True
         yield self._first_mesh(starter.resting(problem))
+
+    def _fenced_starts(self, start: Iterate) -> Iterator[Iterate]:
+        """Before it knows the multipliers, IPOPT may fling an unbounded control far away. So fence it in at first."""
+        for reach in (3.0, 30.0):
+            fenced = fence(self.problem, reach * np.maximum(np.abs(start.u).max(axis=(0, 1)), 1.0))
+            with contextlib.suppress(Stalled):
+                yield self.method.nlp.solve(fenced, start, start.sizes(fenced), Effort(1e-2, 1e-6, 100), self.settings)
 
     def _warm_starts(self, guess: Solution) -> Iterator[Iterate]:
         problem = self.problem

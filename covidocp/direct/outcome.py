@@ -81,7 +81,7 @@ class Outcome:
         """The last word of a solve that did not meet its tolerance."""
         late, runaway = self.settings.seconds_left <= 0, any(failure.runaway for failure in self.failures)
         reason = "the time limit ran out" if late or not self.failures else str(self.failures[0])
-        if self.infeasibility:
+        if self.infeasibility and not self.close:
             return self._unsolved(Status.INFEASIBLE, self.infeasibility)
         if self.best is not None and (self.close or not runaway):
             if Steps.of(self.problem).corners:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.flow import BlowUp, Flow, sample_controls
-from ..model.frozen import Array
+from ..model.frozen import Array, Named
 from ..model.margins import POINTS, Margins, violation
 from ..model.method import ControlLaw
 from ..model.piecewise import Piecewise, merged, subdivide
@@ -103,6 +104,15 @@ class Starter:
                 axis=(0, 1)
             )
         return (float(np.maximum(missed, 0).sum()), float(np.nan_to_num(end[n] + terminal, nan=np.inf))), end[:n]
+
+
+def fence(problem: Problem, reach: Array) -> Problem:
+    """The problem with each control also held within this reach of doing nothing."""
+    controls = {
+        name: dataclasses.replace(c, lower=max(c.lower, c.idle - far), upper=min(c.upper, c.idle + far))
+        for (name, c), far in zip(problem.controls.items(), reach.tolist(), strict=True)
+    }
+    return dataclasses.replace(problem, controls=Named(controls))
 
 
 def _basins(trials: list[Trial]) -> list[int]:
