@@ -16,7 +16,7 @@ def better_start(found: Solution) -> str | None:
     """Says which constant controls lead to a clearly lower optimum than `found`, if any of a few do."""
     problem, (lower, upper) = found.problem, found.problem.bounds
     bounded, used = np.isfinite(upper - lower), np.abs(found.trajectory.controls.values).max(axis=(0, 1))
-    tol, seconds = max(TOL, found.error), max(0.5, 3 * found.seconds)
+    tol, seconds = max(TOL, found.error), max(1.0, 2 * found.seconds)
     best, start = found, {}
     for share, multiple in zip(SHARES, MULTIPLES, strict=True):
         levels = np.clip(problem.idle + multiple * used, lower, upper)

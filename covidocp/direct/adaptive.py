@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 
-from ..model.flow import BlowUp
 from ..model.margins import Sizes
 from ..model.method import Guess, Settings
-from ..model.piecewise import subdivide
 from ..model.problem import Problem
 from ..model.solution import Solution
+from .arcs import Flags
+from .attempts import Attempts
 from .estimate import Estimate, Estimator
-from .feasibility import least_violation, violated_at_start
+from .feasibility import violated_at_start
 from .ipopt import Effort, Stalled
 from .iterate import Iterate
 from .jumps import untangled
 from .kinks import Laws
-from .ladder import is_plain, solve_mesh
+from .ladder import solve_mesh
 from .memory import Memory
-from .mesh import DEGREE, FIRST_DEGREE, Mesh, Shape, radau
+from .mesh import DEGREE, FIRST_DEGREE, Mesh
 from .outcome import Outcome, shortfall
-from .penalty import best_start
 from .refinement import Goal, deepened, pinned, refine
 from .search import ArcSearch
-from .start import Starter, fence
+from .start import Starter
 from .steps import Steps, on_steps
 from .transcription import Transcription
 
@@ -63,14 +61,18 @@ class Run:
         self.method, self.problem, self.settings = method, problem, settings
         self.pinning = True
         self.outcome = Outcome(problem, method.name, settings)
-        self.linear = np.zeros(len(problem.controls), dtype=bool)
+        self.attempts = Attempts(method, problem, settings, self.outcome)
+
+    @property
+    def linear(self) -> Flags:
+        return self.attempts.linear
 
     def candidates(self, guess: Guess | None) -> Iterator[Solution]:
         outcome = self.outcome
         outcome.infeasibility = violated_at_start(self.problem, self.settings.tol)
         if not outcome.infeasibility:
             with contextlib.suppress(TimeoutError):
-                for start in self._starts(guess):
+                for start in self.attempts.starts(guess):
                     try:
                         yield from self._refine(start)
                     except Stalled as failure:
@@ -78,71 +80,6 @@ class Run:
                     if self.settings.seconds_left <= 0:
                         break
         yield outcome.verdict(self.linear)
-
-    def _starts(self, guess: Guess | None) -> Iterator[Iterate]:
-        """Each start is asked for only when those before it have failed."""
-        problem, outcome = self.problem, self.outcome
-        with contextlib.suppress(BlowUp):
-            if isinstance(guess, Solution) and guess.has_trajectory:
-                yield from self._warm_starts(guess)
-            elif guess and not isinstance(guess, Solution):
-                yield self._first_mesh(self.method.starter.guessed(problem, guess, self.settings.deadline))
-        for count, start in enumerate(self._cold_starts()):
-            yield start
-            if outcome.close and count > 0:
-                return
-            if count == 0 and problem.constraints and not outcome.close:
-                outcome.infeasibility, feasible = least_violation(self.method.nlp, problem, start, self.settings)
-                # Without bounds, the first start may be far too small a control to say so.
-                if outcome.infeasibility and np.isfinite(problem.bounds).all():
-                    return
-                if feasible is not None:
-                    yield self._first_mesh(feasible)
-
-    def _cold_starts(self) -> Iterator[Iterate]:
-        problem, starter = self.problem, self.method.starter
-        try:
-            for rank, starts in enumerate(starter.constants(problem, self.settings.deadline)):
-                first = self._first_mesh(starts[0])
-                plain, starts = is_plain(problem, first.mesh), starts[: 1 if problem.horizon.free else None]
-                gain = 1e-3 if plain or self.linear.any() else 1e-5
-                if rank == 0 and (len(starts) > 1 or not plain):
-                    better = best_start(problem, starts, gain, self.settings)
-                    if better is not None:
-                        yield self._first_mesh(dataclasses.replace(better, costates=None) if plain else better)
-                yield first
-                if rank == 0 and not np.isfinite(problem.bounds).all():
-                    yield from self._fenced_starts(first)
-        except BlowUp:
-            self.outcome.blew_up = True
-        yield self._first_mesh(starter.resting(problem))
-
-    def _fenced_starts(self, start: Iterate) -> Iterator[Iterate]:
-        """Before it knows the multipliers, IPOPT may fling an unbounded control far away. So fence it in at first."""
-        for reach in (3.0, 30.0):
-            fenced = fence(self.problem, reach * np.maximum(np.abs(start.u).max(axis=(0, 1)), 1.0))
-            with contextlib.suppress(Stalled):
-                yield self.method.nlp.solve(fenced, start, start.sizes(fenced), Effort(1e-2, 1e-6, 100), self.settings)
-
-    def _warm_starts(self, guess: Solution) -> Iterator[Iterate]:
-        problem = self.problem
-        horizon = float(np.clip(guess.horizon, problem.horizon.lower, problem.horizon.upper))
-        if start := self.method.memory.start(problem, guess, horizon, self.settings.tol):
-            self.linear = self.method.estimator.linear(problem, start)
-            if (self.linear == (start.mesh.shapes != Shape.NODAL).any(axis=0)).all():
-                yield start
-        controls = guess.trajectory.controls
-        breaks = np.append(controls.breaks[: -1 : len(controls.breaks) // 30 + 1], guess.horizon)
-        controls = controls.on(breaks, radau(1))
-        controls = dataclasses.replace(controls, breaks=np.append(breaks[:-1] * horizon / guess.horizon, horizon))
-        yield self._first_mesh(self.method.starter.simulated(problem, controls, self.settings.deadline))
-
-    def _first_mesh(self, start: Iterate) -> Iterate:
-        """Arcs, of a linear control or a path constraint, show only on a mesh that is fine enough throughout."""
-        self.linear = self.method.estimator.linear(self.problem, start)
-        wanted = 40 if self.linear.any() else 20 if self.problem.indices("path") else 1
-        pieces = np.ceil(start.mesh.widths / start.mesh.horizon * wanted - 1e-6).astype(int).clip(1)
-        return start.on(Mesh.plain(subdivide(start.mesh.breaks, pieces), FIRST_DEGREE, self.linear))
 
     def _refine(self, guess: Iterate) -> Iterator[Solution]:
         """Ends only by raising Stalled, or by not being resumed."""

@@ -29,17 +29,22 @@ ROUGH, TOO_ROUGH = 0.04, 0.15  # the last Legendre coefficient of a state, again
 GROWTH, TOO_MUCH_GROWTH = 2.0, 3.5  # the exponent of an unstable mode across one interval
 
 
-def descend(point: Point, guess: Iterate, sizes: Sizes, gain: float, settings: Settings) -> Iterate | None:
-    """Damped Newton steps in the controls, until one would lower the objective by less than `gain`, relatively."""
+def descend(
+    point: Point, guess: Iterate, sizes: Sizes, gain: float, settings: Settings, damping: float = 0.0
+) -> Iterate | None:
+    """Damped Newton steps in the controls, until one would lower the objective by less than `gain`, relatively.
+
+    `damping` shortens the first steps, so that they do not leap into the basin of another optimum.
+    """
     best = None
     with contextlib.suppress(np.linalg.LinAlgError):
-        for best in _steps(point, guess, sizes, gain):  # noqa: B007
+        for best in _steps(point, guess, sizes, gain, damping):  # noqa: B007
             if settings.seconds_left <= 0:
                 break
     return best
 
 
-def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[Iterate]:
+def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float) -> Iterator[Iterate]:
     model = _simulate(point, state_scales(guess.x, guess.costates, sizes), gain)
     for _ in range(2 if guess.costates is None else 0):  # a first mesh may be too coarse to hold an outbreak at all
         if model is None:
@@ -48,7 +53,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
             model = _simulate(point, state_scales(guess.x, None, sizes), gain)
     if model is None:
         return
-    shift, start_size, last = 0.0, sizes.objective, False
+    start_size, last = sizes.objective, False
     for count in range(MOST_STEPS):
         costates = model.costates(model.cost_z[..., : point.n], point.terminal_gradient())
         best = point.iterate(costates, count)
@@ -79,7 +84,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float) -> Iterator[
         if -(slope + curvature / 2) * (1 + shift) < gain:
             break
         change, start = quadratic.steps(chain.forward(step[..., None])[..., 0]), point.z.copy()
-        for length in 0.35 ** np.arange(8):
+        for length in 0.5 ** np.arange(12):
             point.z[..., :-3] = start[..., :-3] + length * change
             trial = _simulate(point, scale, gain)
             if trial is not None and not _unresolved(point, trial.rates_z, scale, TOO_ROUGH, TOO_MUCH_GROWTH).any():
