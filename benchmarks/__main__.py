@@ -23,6 +23,7 @@ PARTS = {
     "robustness": ("robustness.run", "Robustness"),
     "peers": ("peers.run", "Peers"),
     "growth": ("growth.run", "Growth"),
+    "kkt": ("kkt.run", "Factorising the KKT system"),
     "warm": ("speed.warm", "Solving again after a 5% change"),
     "startup": ("speed.startup", "Start-up of a whole process"),
     "memory": ("speed.memory", "Peak memory in MB"),

@@ -17,6 +17,7 @@ from ..model.method import Settings
 from .nlp import Functions, Nlp
 
 OBJECTIVE_SIZE = 100.0  # of the scaled objective
+AMD, METIS = 0, 5  # orderings for MUMPS: the first is quicker to find, the second leaves less fill in large models
 
 REASONS = {
     "Infeasible_Problem_Detected": "IPOPT found no point that satisfies the equations and constraints",
@@ -67,6 +68,7 @@ def solve(nlp: Nlp, effort: Effort, warm: bool, settings: Settings) -> Result:
     free = lower < upper
     barriers = (np.isfinite(lower) & free).sum() + (np.isfinite(upper) & free).sum() + (row_lower < row_upper).sum()
     options = _options(effort, OBJECTIVE_SIZE / barriers, warm, settings)
+    options["mumps_pivot_order"] = METIS if nlp.width > 50 else AMD
     solver = _solver(functions, options, settings)
 
     start = {"x0": np.clip(guess, lower, upper) / scale}
@@ -125,10 +127,9 @@ def _options(effort: Effort, per_barrier: float, warm: bool, settings: Settings)
         "warm_start_slack_bound_frac": push,
         "warm_start_mult_bound_push": max(mu_start, mu_end),
         "warm_start_mult_init_max": 1e20,
-        # The NLP is scaled already and banded, so MUMPS's own scaling and its search for an ordering only cost time.
+        # The NLP is scaled already, so MUMPS's own scaling only costs time.
         "mumps_permuting_scaling": 0,
         "mumps_scaling": 0,
-        "mumps_pivot_order": 0,
         "min_refinement_steps": 0,
     }
 

@@ -91,6 +91,11 @@ class Nlp:
         self._inputs, self._outputs = z.stop, y.stop
         return np.arange(z.start, z.stop).reshape(*shape, -1), np.arange(y.start, y.stop).reshape(*shape, -1)
 
+    @property
+    def width(self) -> int:
+        """The inputs of the largest element."""
+        return max(element.inputs for element, _, _ in self._elements)
+
     def functions(self) -> Functions:
         scale, row_scale = self.variables.arrays()[1], 1 / self.rows.arrays()[1]
         A = self.feed.matrix(np.ones(self._inputs), scale)
