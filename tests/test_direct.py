@@ -99,7 +99,7 @@ def test_riccati_finds_what_a_general_minimiser_does(seed):
     bounds = [(None, None) if each else (0, 0) for each in free.ravel()]
     assert convex and cost(v[:, 3:]) == pytest.approx(minimize(cost, np.zeros(8), bounds=bounds).fun, rel=1e-6)
     assert not Chain(-chain.Q, T, -chain.P).minimum(free)[1]
-    step, _, change = chain.box_minimum(np.full((4, 2), -0.1), np.full((4, 2), 0.1), 0.0)
+    step, _, change, _ = chain.box_minimum(np.full((4, 2), -0.1), np.full((4, 2), 0.1), 0.0)
     assert np.abs(step).max() <= 0.1 and cost(step) < cost(np.zeros(8)) and change == pytest.approx(cost(step))
 
 

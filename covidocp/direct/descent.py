@@ -79,7 +79,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float
         chain = quadratic.chain(model.cost_z, 0 * point.x, 0 * point.u)
         chain = Chain(chain.Q / size, chain.T, chain.P / size)
         low, high = (((bound - point.u) / unit).reshape(len(costates), -1) for bound in point.problem.bounds)
-        step, slope, predicted = chain.box_minimum(low, high, shift, 0.2 if gain >= ROUGH_GAIN else 1e-3)
+        step, slope, predicted, newton = chain.box_minimum(low, high, shift, 0.2 if gain >= ROUGH_GAIN else 1e-3)
         curvature = 2 * (predicted - slope)
         if -(slope + curvature / 2) * (1 + shift) < gain:
             break
@@ -95,7 +95,8 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float
             break
         # For a rough start, it is not worth a whole step to see that the next gain would be small.
         model, last = trial, gain >= ROUGH_GAIN and length == 1 and -predicted * (1 + shift) < 4 * gain
-        shift = shift / 5 if length == 1 else max(3 * shift, 0.1)
+        # Where Newton's step is of no use, the steepest ones zigzag; a little damping makes it useful.
+        shift = shift / 5 if length == 1 and newton else max(3 * shift, 0.01 if length == 1 else 0.1)
 
 
 def _simulate(point: Point, scale: Array, gain: float) -> Condensed | None:

@@ -5,12 +5,21 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..model.frozen import Array
+
+LENGTHS = 0.3 ** np.arange(5)
+
+
+class BoxStep(NamedTuple):
+    step: Array
+    slope: float  # the change in the cost to first order
+    change: float  # and to second
+    newton: bool  # whether it is a whole Newton step, and not a shorter or a steepest one
 
 
 @dataclass(frozen=True)
@@ -60,8 +69,8 @@ class Chain:
             P = Q[k, :a, :a]
         return np.diagonal(Q, axis1=1, axis2=2)[:, a:]
 
-    def box_minimum(self, low: Array, high: Array, damping: float, slack: float = 1e-3) -> tuple[Array, float, float]:
-        """A step within bounds that lowers the cost; the change to first order, and to second.
+    def box_minimum(self, low: Array, high: Array, damping: float, slack: float = 1e-3) -> BoxStep:
+        """A step within bounds that lowers the cost.
 
         Steps that Newton's method takes out of bounds are held there, and the others found again, until none
         overshoots by more than `slack` times the largest. `damping` adds that multiple of each step's own
@@ -80,12 +89,13 @@ class Chain:
             if np.abs(reached - step).max() <= slack * np.abs(step).max():
                 break
             held, free = np.where(free & (reached == step), 0.0, reached), free & (reached == step)
-        trials = (np.stack(directions, axis=-1)[..., None] * 0.3 ** np.arange(5)).reshape(*low.shape, -1)
+        trials = (np.stack(directions, axis=-1)[..., None] * LENGTHS).reshape(*low.shape, -1)
         trials = np.clip(trials, low[..., None], high[..., None])
         linear = np.tensordot(slope, trials)
         quadratic = np.maximum(self.value(trials), linear)  # negative curvature is not trusted to add to the gain
         best = np.argmin(quadratic + damping * np.tensordot(metric, trials**2) / 2)
-        return trials[..., best], float(linear[best]), float(quadratic[best])
+        direction, length = divmod(int(best), len(LENGTHS))
+        return BoxStep(trials[..., best], float(linear[best]), float(quadratic[best]), direction > 0 and length == 0)
 
     def _newton(self, slope: Array, free: NDArray[np.bool_], metric: Array, damping: float) -> Array:
         """Where the cost is not convex, the sign of its curvature is turned, interval by interval."""
