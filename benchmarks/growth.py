@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import covidocp
 
 from .harness import Row, Setup, error, fastest, one_row
+from .variations import PROBLEMS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,9 +41,9 @@ def age_groups(count: int) -> covidocp.Problem:
 
 
 def measure(name: str, size: int, method: str) -> Iterator[Row]:
-    """`size` is the number of age groups, or the factor on a built-in problem's horizon."""
+    """`size` is the number of age groups, or the factor on the horizon."""
     covidocp.solve(age_groups(1), method, 1e-3)  # loads the libraries
-    problem = age_groups(size) if name == "age groups" else covidocp.load(name)
+    problem = covidocp.load(name) if name in PROBLEMS else age_groups(size if name == "age groups" else 2)
     if name != "age groups":
         problem = problem.replace(horizon=size * problem.horizon.value)
     solve = partial(covidocp.solve, problem, method, time_limit=40)
@@ -58,7 +59,7 @@ def run(setup: Setup) -> pd.DataFrame:
 
     from covidocp.output import style
 
-    series = {"age groups": (2, 4, 8, 16, 20), "khondaker": (1, 10), "shah": (1, 10), "butt-protection": (1, 10)}
+    series = {"age groups": (2, 4, 8, 16, 20)} | dict.fromkeys(("two age groups", *PROBLEMS), (1, 10))
     if setup.quick:
         series = {"age groups": (2, 4), "khondaker": (1, 10)}
     blank, rows = dict.fromkeys(("objective", "seconds", "megabytes"), math.nan), []

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 from statistics import geometric_mean
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import covidocp
 
@@ -85,10 +86,17 @@ def startup(setup: Setup) -> pd.DataFrame:
         "covidocp solve khondaker --method sweep": ["-m", "covidocp", "solve", "khondaker", "--method", "sweep"],
         "covidocp --help": ["-m", "covidocp", "--help"],
     }
-    run = partial(subprocess.run, cwd=ROOT, env=os.environ | ONE_THREAD, capture_output=True, timeout=120)
+    runs: dict[str, list[tuple[Any, float]]] = {name: [] for name in commands}
+    with tempfile.TemporaryDirectory() as cache:
+        # An installed package has its bytecode. A checkout may not, and would be compiled in every run.
+        env = os.environ | ONE_THREAD | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        run = partial(subprocess.run, cwd=ROOT, env=env, capture_output=True, timeout=120)
+        for _ in range(2 if setup.quick else 10):  # in turns, so that they share any noise
+            for name, words in commands.items():
+                runs[name].append(fastest(partial(run, [sys.executable, *words]), 1))
     rows = []
-    for name, words in commands.items():
-        done, seconds = fastest(partial(run, [sys.executable, *words]), 2 if setup.quick else 7)
+    for name, own in runs.items():
+        done, seconds = min(own, key=lambda run: run[1])
         rows.append({"process": name, "exit status": done.returncode, "seconds": seconds})
     return _table([row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows])
 
