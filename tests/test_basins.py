@@ -1,6 +1,7 @@
 """Problems with several optima, and equations that jump at known times."""
 
 import json
+import shlex
 
 import casadi as ca
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import covidocp
 from covidocp import Model
+from covidocp.checks import restarts
 from covidocp.cli import main
 
 
@@ -36,6 +38,10 @@ def test_the_better_of_mitigating_and_suppressing_is_found(weight, horizon, beta
     assert solution.status == "optimal" and solution.objective < min(map(constant, np.linspace(0, 0.9, 31)))
 
 
+def suggested(message):
+    return shlex.split(message.splitlines()[1])
+
+
 def test_verify_finds_the_optimum_that_all_the_methods_miss(tmp_path, capsys):
     # A stirred tank: cooling it hard at once costs about half as much as letting it ignite first.
     file = tmp_path / "tank.toml"
@@ -47,12 +53,27 @@ def test_verify_finds_the_optimum_that_all_the_methods_miss(tmp_path, capsys):
     )
     check = covidocp.verify(file).problems["tank"]
     assert not check.agree and "better local optimum" in check.message
-    guess = check.message.split("--guess ")[1].split()[0]
-    assert main(["solve", str(file), "--guess", guess, "--json"]) == 0
+    assert main(["solve", str(file), *suggested(check.message), "--json"]) == 0
     objective = json.loads(capsys.readouterr().out)["objective"]
     sweep = covidocp.solve(check.problem, "sweep", guess={"u": lambda t: 4 * np.exp(-6 * t)})
     assert objective == pytest.approx(sweep.objective, rel=1e-7)
     assert objective < 0.6 * check.solutions["collocation"].objective
+
+
+def test_a_second_lockdown_is_found_where_it_beats_a_steady_effort(monkeypatch, capsys):
+    monkeypatch.setattr(restarts, "PULSED_SECONDS", 120.0)
+    steady = covidocp.solve(covidocp.load("khondaker:distancing", horizon=1000), "sweep")
+    flags = suggested(restarts.better_start(steady))
+    assert main(["solve", "khondaker:distancing", "--horizon", "1000", *flags, "--json"]) == 0
+    objective = json.loads(capsys.readouterr().out)["objective"]
+    assert steady.status == "optimal" and objective < 0.995 * steady.objective
+
+
+@pytest.mark.parametrize("text, cause", [("0,5", "decimal comma"), ("S/2", "Unknown name"), ("log(t - 50)", "finite")])
+def test_a_bad_guess_is_refused(text, cause, capsys):
+    assert main(["solve", "khondaker", "--guess", f"w1={text}"]) == 2
+    error = capsys.readouterr().err
+    assert cause in error and "w1" in error
 
 
 @pytest.mark.parametrize("method", ["collocation", "shooting"])

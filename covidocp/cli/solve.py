@@ -8,6 +8,9 @@ from typing import Any
 
 import click
 
+from ..model.errors import InputError
+from ..model.expression import of_time
+from ..model.method import ControlLaw
 from ..model.problem import Problem
 from ..model.solution import Solution, Status
 from ..output import results, words
@@ -20,13 +23,18 @@ from . import common
 @common.method_option
 @common.tol_option
 @common.time_limit_option
-@click.option("--guess", multiple=True, metavar="NAME=VALUE", help="Start a control here, to look for another optimum.")
+@click.option(
+    "--guess",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Start a control at this number or formula in t, to look for another optimum.",
+)
 @common.out_option(help="Write trajectory.csv, summary.json and solution.png into this folder.")
 @common.json_option
 def command(problem: Problem, guess: tuple[str, ...], out: Path | None, as_json: bool, **settings: Any) -> int:
     """Find the optimal controls."""
-    levels = {name: common.number(name, text) for name, text in common.assignments("--guess", guess).items()}
-    solution = solve(problem, guess=levels or None, **settings)
+    laws = {name: _law(name, text) for name, text in common.assignments("--guess", guess).items()}
+    solution = solve(problem, guess=laws or None, **settings)
     summary = results.summary(solution)
     with common.saving(solution, out, results.save, results.would_spoil):
         if not as_json:
@@ -34,6 +42,13 @@ def command(problem: Problem, guess: tuple[str, ...], out: Path | None, as_json:
     if as_json:
         common.print_json(summary)
     return 0 if solution.status == Status.OPTIMAL else 1
+
+
+def _law(name: str, text: str) -> ControlLaw:
+    try:
+        return of_time(text)
+    except InputError as error:
+        raise InputError(f"--guess {name} takes a number or a formula in t. {error}") from None
 
 
 def _print(solution: Solution, summary: dict[str, Any]) -> None:

@@ -69,5 +69,8 @@ def _print(name: str, check: CrossCheck, tol: float) -> None:
         if values:
             listed = ", ".join(f"{key} {value:.0e}" for key, value in values.items())
             common.paragraph(f"{title}: {listed}", first="  ", rest="    ")
-    common.paragraph(check.message, first="  ", rest="  ")
+    prose, _, flags = check.message.partition("\n")
+    common.paragraph(prose, first="  ", rest="  ")
+    if flags:  # on one line, to be pasted
+        common.say(f"    {flags}")
     common.say()

@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 
 from .errors import InputError, unknown
+from .frozen import Array
 from .tokens import Token, folded, tokenize
 
 MAX_NESTING = 100
@@ -31,6 +32,16 @@ OTHER_NAMES = {"ln": "log(x)", "log10": "log(x)/log(10)", "log2": "log(x)/log(2)
 def parse(text: str, names: Mapping[str, ca.SX]) -> ca.SX:
     """The expression that `text` writes in `names`, which take precedence over `pi`."""
     return Parser(tokenize(text), {folded(name): value for name, value in names.items()}).expression()
+
+
+def of_time(text: str) -> float | Callable[[Array], Array]:
+    """The constant, or the function of `t`, that `text` writes."""
+    t = ca.SX.sym("t")
+    value = parse(text, {"t": t})
+    if value.is_constant():
+        return float(value)
+    function = ca.Function("of_time", [t], [value])
+    return lambda times: function(times[None]).full()[0]
 
 
 def compare(left: ca.SX, sign: str, right: ca.SX) -> ca.SX:
