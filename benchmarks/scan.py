@@ -50,10 +50,11 @@ def measure(script: str, **values: int) -> tuple[float, float, pd.DataFrame]:
 def run(out: Path) -> pd.DataFrame:
     """Write every run to scan-runs.csv, and write to scan.csv and return the figures that have targets."""
     large, small = {"rows": 25, "columns": 40}, {"rows": 10, "columns": 10}
+    turns = [measure(SCAN, jobs=jobs, **large) for jobs in (1, 2, 1, 2)]
     runs = {
         "cold solves": measure(COLD, **large),
-        "scan, 1 job": measure(SCAN, jobs=1, **large),
-        "scan, 2 jobs": measure(SCAN, jobs=2, **large),
+        "scan, 1 job": min(turns[::2], key=lambda run: run[0]),
+        "scan, 2 jobs": min(turns[1::2], key=lambda run: run[0]),
         "small scan, 2 jobs": measure(SCAN, jobs=2, **small),
     }
     cold, one, two, few = runs.values()
