@@ -89,6 +89,7 @@ class Run:
         sizes = guess.sizes(problem) if fresh else method.memory.sizes
         error, polishing = np.inf if fresh else 1e-3, 0
         errors: list[float] = []
+        passable: tuple[Iterate, Estimate] | None = None  # within tol, but without the margin that the goal asks for
         while len(errors) < MOST_MESHES and (len(errors) <= PATIENCE or min(errors) < min(errors[:-PATIENCE]) / 2):
             if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
                 raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
@@ -106,16 +107,23 @@ class Run:
             sizes, error = estimate.sizes, estimate.error
             errors.append(shortfall(iterate, estimate))
             self.outcome.record(iterate, estimate)
-            if goal.reached(estimate) and not iterate.held and search.settled and iterate.mesh.degree == DEGREE:
+            final = not iterate.held and search.settled and iterate.mesh.degree == DEGREE
+            if passable and errors[-1] > max(errors[-2], settings.tol):  # finer meshes only make it worse
+                yield self._candidate(*passable, fresh)
+            passable = (iterate, estimate) if final and errors[-1] <= settings.tol == goal.tol else None
+            if final and goal.reached(estimate):
                 polishing += 1
                 if goal.polished(estimate) or polishing > MOST_POLISHING:
-                    candidate = self.outcome.solution(iterate, estimate, self.linear, "Not yet integrated again.")
-                    method.memory.keep(candidate, iterate, estimate, fresh)
-                    yield candidate
-                    goal, polishing = goal.tightened(error, settings.tol), MOST_POLISHING - 1
+                    yield self._candidate(iterate, estimate, fresh)
+                    goal, polishing, passable = goal.tightened(error, settings.tol), MOST_POLISHING - 1, None
             slow = len(errors) > 1 and errors[-1] > errors[-2] / 30
             guess = self._next(guess.mesh, iterate, estimate, goal, search, slow)
         raise Stalled("finer meshes no longer lower it")
+
+    def _candidate(self, iterate: Iterate, estimate: Estimate, fresh: bool) -> Solution:
+        candidate = self.outcome.solution(iterate, estimate, self.linear, "Not yet integrated again.")
+        self.method.memory.keep(candidate, iterate, estimate, fresh)
+        return candidate
 
     def _solve(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
         def solved(guess: Iterate) -> Iterate:

@@ -85,7 +85,8 @@ class Outcome:
             return self._unsolved(Status.INFEASIBLE, self.infeasibility)
         if self.best is not None and (self.close or not runaway):
             if Steps.of(self.problem).corners:
-                mend = "Smooth the abs, min, max or if_else of states and controls, or state it as a constraint."
+                mend = "Smooth the abs, min, max or if_else of states and controls. For a cost max(a, b), "
+                mend += "pay for a new control s instead, with the path constraints s >= a and s >= b."
             elif np.isfinite(self.best[1].better).any():
                 mend = "The best control may switch without end: make its cost convex, or loosen tol."
             elif late:
