@@ -28,6 +28,7 @@ from .refinement import Goal, deepened, pinned, refine
 from .search import ArcSearch
 from .start import Starter
 from .steps import Steps, on_steps
+from .supply import pinned_arrivals
 from .transcription import Transcription
 
 MOST_MESHES = 50
@@ -85,7 +86,8 @@ class Run:
         """Ends only by raising Stalled, or by not being resumed."""
         problem, settings, method = self.problem, self.settings, self.method
         fresh = guess.mesh.degree == FIRST_DEGREE
-        goal, search = Goal(settings.tol, warm=not fresh), ArcSearch(problem, self.linear, guess.mesh)
+        goal = Goal(settings.tol, warm=not fresh)
+        search = ArcSearch(problem, self.linear, guess.mesh, settings.deadline)
         sizes = guess.sizes(problem) if fresh else method.memory.sizes
         error, polishing = np.inf if fresh else 1e-3, 0
         errors: list[float] = []
@@ -146,11 +148,9 @@ class Run:
         guess = search.next(before, iterate, estimate, refine(iterate.mesh, estimate, goal, kinks, slow))
         if not self.linear.any() and estimate.consistency.sum() < estimate.gap.sum() / 10:
             guess = deepened(guess, iterate, estimate)
-        return (
-            pinned(self.problem, guess, iterate, estimate, self.linear)
-            if self.pinning and estimate.error < 1e-5
-            else guess
-        )
+        if self.pinning and estimate.error < 1e-5:
+            guess = pinned(self.problem, guess, iterate, estimate, self.linear)
+        return pinned_arrivals(self.problem, guess, iterate, self.linear)
 
     def _effort(self, goal: Goal, error: float) -> Effort:
         """The barrier starts about as wrong as the guess is, and ends no lower than the next mesh can use."""

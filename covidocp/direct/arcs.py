@@ -20,6 +20,7 @@ from .estimate import Estimate
 from .iterate import Iterate
 from .kinks import Laws, runs
 from .mesh import DEGREE, Mesh, Shape
+from .supply import following, used_up
 
 Flags = NDArray[np.bool_]
 BOUNDS: dict[Literal["min", "max"], Shape] = {"min": Shape.MIN, "max": Shape.MAX}
@@ -54,6 +55,7 @@ def linear_arcs(problem: Problem, iterate: Iterate, j: int) -> list[Arc]:
     value = {Shape.MIN: lower, Shape.MAX: upper}
     s = problem.symbols
     limited = any(ca.depends_on(s.left[i] - s.right[i], s.u[j]) for i in problem.indices("path"))
+    follows = limited & following(problem, iterate)
     arcs: list[Arc] = []
     for start, stop in runs(labels):
         begin, end = float(mesh.breaks[start]), float(mesh.breaks[stop])
@@ -62,6 +64,8 @@ def linear_arcs(problem: Problem, iterate: Iterate, j: int) -> list[Arc]:
         side = before or after
         if labels[start] != Shape.SMOOTH or not constant[start:stop].all() or side is None:
             arcs.append(Arc(begin, Shape(labels[start])))
+        elif before != after and stop - start <= 2 and follows[start:stop].any():
+            arcs.append(Arc(begin, Shape.SMOOTH))
         elif limited and before == after and stop - start == 1:  # its other bound may be out of reach
             arcs.append(Arc(begin, side if abs(levels[start] - value[side]) < 30 * close[start] else Shape.SMOOTH))
         elif np.isfinite(upper - lower) and stop - start <= (2 if before and after and before != after else 1):
@@ -74,9 +78,8 @@ def linear_arcs(problem: Problem, iterate: Iterate, j: int) -> list[Arc]:
             # The first and last pieces mix the bound beside them with the arc's own level.
             inner = levels[start + 1 : stop - 1] if stop - start > 2 else levels[start:stop]
             for k, edge, level in ((start, before, inner[:2].mean()), (stop - 1, after, inner[-2:].mean())):
-                share = (
-                    np.clip((levels[k] - level) / (value[edge] - level), 0, 0.95) if edge and stop - start > 2 else 0
-                )
+                mixed = stop - start > 2 and not follows[k]
+                share = np.clip((levels[k] - level) / (value[edge] - level), 0, 0.95) if edge and mixed else 0
                 if k == start and edge == before:
                     begin += float(share * mesh.widths[k])
                 else:
@@ -109,6 +112,8 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
     mesh = iterate.mesh
     arcs = {j: linear_arcs(problem, iterate, j) for j in np.flatnonzero(linear).tolist()}
     spans = [(a, b) for a, b in active_spans(mesh, np.asarray(estimate.active.any(axis=2))) if _count(mesh, a, b) > 1]
+    spent = used_up(problem, iterate)
+    _join_handovers(mesh, spent, list(arcs.values()))
 
     junctions: list[float] = []
     for time in sorted(arc.start for each in arcs.values() for arc in each[1:]):
@@ -127,7 +132,7 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
     flags[[0, -1]] = False
     # Between two junctions, a free control is either set by a constraint all the way, or singular.
     segments = np.cumsum(flags)[:-1]
-    covered = np.zeros((len(new), estimate.active.shape[-1]))
+    covered = 1.0 * spent[mesh.containing(middles)]
     for j in range(covered.shape[1]):
         for start, stop in active_spans(mesh, estimate.active[..., j]):
             covered[(middles > start) & (middles < stop), j] = 1.0
@@ -152,6 +157,16 @@ def relaxed(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flag
     free = np.where(np.expand_dims(estimate.active[old].any(axis=(1, 2)), 1), Shape.NODAL, Shape.SMOOTH)
     shapes = np.where(linear, np.where(inside, free, Shape.CONSTANT), Shape.NODAL)
     return dataclasses.replace(mesh, shapes=shapes, junctions=np.zeros_like(mesh.junctions), binding=None)
+
+
+def _join_handovers(mesh: Mesh, spent: Flags, arcs: list[list[Arc]]) -> None:
+    """While a supply stays `spent`, one control leaves its bound at the very time that another reaches one."""
+    for giver, taker in itertools.permutations(arcs, 2):
+        for i, k in itertools.product(range(1, len(giver)), range(1, len(taker))):
+            first, last = sorted((giver[i].start, taker[k].start))
+            handover = giver[i - 1].shape == Shape.SMOOTH == taker[k].shape and _count(mesh, first, last) < 2
+            if handover and spent[(mesh.breaks[1:] >= first) & (mesh.breaks[:-1] <= last)].any(axis=1).all():
+                giver[i], taker[k] = (Arc((first + last) / 2, arc.shape) for arc in (giver[i], taker[k]))
 
 
 def _shapes_at(arcs: list[Arc], times: Array) -> NDArray[np.intp]:

@@ -9,6 +9,7 @@ from . import arcs
 from .estimate import Estimate
 from .iterate import Iterate
 from .mesh import FIRST_DEGREE, Mesh
+from .tails import without_idle_tails
 
 MOST_TRIES = 4
 
@@ -19,8 +20,8 @@ class ArcSearch:
     Arcs are given up when their error stops falling. After a few tries only plain refinement is left.
     """
 
-    def __init__(self, problem: Problem, linear: arcs.Flags, mesh: Mesh) -> None:
-        self._problem, self._linear = problem, linear
+    def __init__(self, problem: Problem, linear: arcs.Flags, mesh: Mesh, deadline: float) -> None:
+        self._problem, self._linear, self._deadline = problem, linear, deadline
         self._structured = bool(mesh.on_bounds.any() or mesh.junctions.any())
         self._tries = 0
         self._errors: list[float] = []  # since the last change between the two
@@ -38,7 +39,8 @@ class ArcSearch:
             return iterate.on(refined)
         errors.append(max(estimate.error, estimate.violation.max() / 10))
         if self._structured:
-            if iterate.held and self._tries % 2:  # if dropping an arc was a mistake, the next try keeps it
+            # If dropping an arc was a mistake, the next try waits until it has shrunk three times.
+            if iterate.held and (self._tries % 2 or len(errors) > 2):
                 old, new = (np.diff(mesh.breaks[mesh.knots]) for mesh in (before, iterate.mesh))
                 vanishing = np.flatnonzero((new < 0.8 * old) & (new < 0.01 * iterate.mesh.horizon))
                 if len(vanishing):
@@ -54,6 +56,8 @@ class ArcSearch:
         if self._tries < MOST_TRIES and (estimate.consistency.sum() < 1e-3 or len(errors) > 2):
             self._structured, self._errors, self._tries = True, [], self._tries + 1
             self._fallback = self._free(iterate, estimate, refined)
+            if self._tries < MOST_TRIES:
+                iterate = without_idle_tails(problem, iterate, estimate.sizes, linear, self._deadline)
             return iterate.on(arcs.structured(problem, iterate, estimate, linear))
         return self._free(iterate, estimate, refined)
 
