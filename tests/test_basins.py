@@ -1,4 +1,4 @@
-"""Problems with several optima, and equations that jump at known times."""
+"""Problems with several optima, and equations that jump or have corners."""
 
 import json
 import shlex
@@ -111,3 +111,16 @@ def test_a_supply_goes_first_to_the_group_that_gains_most():
     solution = covidocp.solve(m.build(), tol=1e-7)
     assert solution.status == "optimal"
     assert solution.objective == pytest.approx(8 * 3 - 4.5 + 2 * (1.5 + 1 - np.exp(-2)), rel=1e-7)
+
+
+def test_a_corner_in_the_cost_is_named_and_its_mend_works():
+    def solve(power, **limit):
+        m = Model("corner", horizon=3)
+        x, u = m.state("x", 1), m.control("u")
+        m.dynamics(x=u)
+        m.minimize(running=ca.fmax(0, x) ** power + u**2)
+        return covidocp.solve(m.build(), **limit)
+
+    cornered, squared = solve(1, time_limit=2), solve(2)
+    assert cornered.status != "optimal" and "max(0, x)^2" in cornered.message
+    assert squared.status == "optimal" and squared.objective == pytest.approx(np.tanh(3), rel=1e-8)

@@ -36,10 +36,23 @@ class Activity:
 
         # Overshooting between the nodes gains, and the barrier's distance at them costs.
         cost = (np.abs(masses) * (worst[:, None] + np.abs(slack))).sum(axis=(1, 2))
-        # A constraint held as an equality must not pull the wrong way, unless its neighbours' push makes up for it.
-        net = np.pad(masses.sum(axis=1) * [SIGNS[problem.constraints[i].relation] for i in path], ((1, 1), (0, 0)))
-        pull = np.maximum(-np.maximum(net[1:-1], net[:-2] + net[1:-1] + net[2:]), 0.0).sum(axis=1)
-        return cls(active, worst.max(axis=1), cost + pull)
+        pushes = masses * [SIGNS[problem.constraints[i].relation] for i in path]
+        return cls(active, worst.max(axis=1), cost + _pull(pushes, mesh.binding))
+
+
+def _pull(pushes: Array, binding: NDArray[np.bool_] | None) -> Array:
+    """A constraint held as an equality must not pull the wrong way, unless its neighbours' push makes up for it.
+
+    Nothing makes up for a pull just before the end of an arc, least of all the point mass there: it should end sooner.
+    """
+    net = np.pad(pushes.sum(axis=1), ((1, 1), (0, 0)))
+    pull = np.maximum(-np.maximum(net[1:-1], net[:-2] + net[1:-1] + net[2:]), 0.0)
+    if binding is not None:
+        last = np.where(binding[:-1] & ~binding[1:], pushes[:-1, -2::-1].swapaxes(0, 1), 0.0)
+        early = -(last * np.cumprod(last < 0, axis=0)).sum(axis=0)
+        # The gain is this pull times the room that an earlier end can make, and both grow as the square of the time.
+        pull[:-1] += early * np.minimum(10 * early, 1.0)
+    return pull.sum(axis=1)
 
 
 def spare_at_end(problem: Problem, iterate: Iterate, integrals: Array) -> Array:

@@ -91,7 +91,7 @@ class Run:
         sizes = guess.sizes(problem) if fresh else method.memory.sizes
         error, polishing = np.inf if fresh else 1e-3, 0
         errors: list[float] = []
-        passable: tuple[Iterate, Estimate] | None = None  # within tol, but without the margin that the goal asks for
+        passable: tuple[Iterate, Estimate] | None = None  # within tol, but short of the goal's margin or of polish
         while len(errors) < MOST_MESHES and (len(errors) <= PATIENCE or min(errors) < min(errors[:-PATIENCE]) / 2):
             if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
                 raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
@@ -110,9 +110,9 @@ class Run:
             errors.append(shortfall(iterate, estimate))
             self.outcome.record(iterate, estimate)
             final = not iterate.held and search.settled and iterate.mesh.degree == DEGREE
-            if passable and errors[-1] > max(errors[-2], settings.tol):  # finer meshes only make it worse
+            if passable and goal.settles_for(passable[1], estimate):
                 yield self._candidate(*passable, fresh)
-            passable = (iterate, estimate) if final and errors[-1] <= settings.tol == goal.tol else None
+            passable = (iterate, estimate) if final and goal.tol == settings.tol and goal.nearly(estimate) else None
             if final and goal.reached(estimate):
                 polishing += 1
                 if goal.polished(estimate) or polishing > MOST_POLISHING:

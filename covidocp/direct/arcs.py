@@ -20,7 +20,7 @@ from .estimate import Estimate
 from .iterate import Iterate
 from .kinks import Laws, runs
 from .mesh import DEGREE, Mesh, Shape
-from .supply import following, used_up
+from .supply import following, priced, used_up
 
 Flags = NDArray[np.bool_]
 BOUNDS: dict[Literal["min", "max"], Shape] = {"min": Shape.MIN, "max": Shape.MAX}
@@ -85,10 +85,30 @@ def linear_arcs(problem: Problem, iterate: Iterate, j: int) -> list[Arc]:
                 else:
                     end -= float(share * mesh.widths[k])
             arcs += [Arc(float(mesh.breaks[start]), before or side), Arc(begin, Shape.SMOOTH)]
+            held = not limited and priced(problem, iterate)[start:stop].any()
+            if held and after and stop - start > 3 and np.isfinite(upper - lower):
+                heights = np.abs(levels[stop - 4 : stop] - value[after]) / (upper - lower)
+                if pulse := _parting_pulse(mesh.breaks[stop - 2 : stop + 1], heights):
+                    arcs.append(Arc(pulse[0], Shape.MIN if after == Shape.MAX else Shape.MAX))
+                    end = pulse[1]
             arcs += [Arc(end, after)] if after else []
     ends = [arc.start for arc in arcs[1:]] + [mesh.horizon]
     lasting = [arc for arc, end in zip(arcs, ends, strict=True) if end - arc.start > 1e-7 * mesh.horizon]
     return [next(group) for _, group in itertools.groupby(lasting, key=lambda arc: arc.shape)]
+
+
+def _parting_pulse(breaks: Array, heights: Array) -> tuple[float, float] | None:
+    """The start and end of a pulse to the far bound that hides in an arc's last two pieces, between these breaks.
+
+    A lockdown that holds infections at a limit may end so. `heights` are of the last four, from the bound that follows.
+    """
+    level, widths = heights[1], np.diff(breaks)
+    excess = np.maximum(heights[2:] - level, 0.0)
+    if excess.max() < 0.005 + 3 * max(level - heights[0], 0.0):
+        return None
+    width = float(excess @ widths) / (1 - level)
+    start = float(breaks[0] + (heights[2:] @ widths - width) / level)
+    return start, start + width
 
 
 def active_spans(mesh: Mesh, active: Flags) -> tuple[tuple[float, float], ...]:

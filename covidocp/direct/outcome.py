@@ -52,10 +52,16 @@ class Outcome:
             raise Stalled("another start led to a worse optimum")
         if error < 1e-2 and excess < -doubt:
             self.best = self.rival = None
-        if self.best is None or error <= shortfall(*self.best):
+        if self.best is None or error <= shortfall(*self.best) or self._undercuts(iterate, estimate):
             self.best = iterate, estimate
         if self.settings.progress:
             self.settings.progress(self.history[-1])
+
+    def _undercuts(self, iterate: Iterate, estimate: Estimate) -> bool:
+        """Whether an iterate is surely lower than the best so far, whose estimate was then too hopeful."""
+        assert self.best is not None
+        doubt = 3 * (shortfall(iterate, estimate) + shortfall(*self.best))
+        return doubt < 1e-2 and iterate.objective < self.best[0].objective - doubt * estimate.sizes.objective
 
     def solution(self, iterate: Iterate, estimate: Estimate, linear: arcs.Flags, message: str) -> Solution:
         problem, constraints, path = self.problem, self.problem.constraints, self.problem.indices("path")
@@ -85,8 +91,8 @@ class Outcome:
             return self._unsolved(Status.INFEASIBLE, self.infeasibility)
         if self.best is not None and (self.close or not runaway):
             if Steps.of(self.problem).corners:
-                mend = "Smooth the abs, min, max or if_else of states and controls. For a cost max(a, b), "
-                mend += "pay for a new control s instead, with the path constraints s >= a and s >= b."
+                mend = "Smooth the abs, min, max or if_else of states and controls, as max(0, x)^2 does for "
+                mend += "max(0, x), or state it as a constraint."
             elif np.isfinite(self.best[1].better).any():
                 mend = "The best control may switch without end: make its cost convex, or loosen tol."
             elif late:

@@ -54,6 +54,14 @@ class Goal:
     def reached(self, estimate: Estimate) -> bool:
         return estimate.error <= self.objective and estimate.violation.max() <= self.violation
 
+    def nearly(self, estimate: Estimate) -> bool:
+        return estimate.error <= 1.2 * self.objective and estimate.violation.max() <= 2.4 * self.violation
+
+    def settles_for(self, coarser: Estimate, finer: Estimate) -> bool:
+        """Whether a finer mesh has added only noise to the estimate. A great leap casts doubt on a near miss."""
+        stuck = not self.reached(finer) and finer.error > coarser.error / 2
+        return stuck and (finer.error < 30 * self.tol or self.reached(coarser))
+
     def polished(self, estimate: Estimate) -> bool:
         """A near miss of the trajectories' goals is not worth another mesh."""
         return (

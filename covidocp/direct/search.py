@@ -49,7 +49,8 @@ class ArcSearch:
             if iterate.held and len(errors) < 3:
                 return iterate
             falling = len(errors) < 2 or errors[-1] < 0.5 * errors[-2] or errors[-1] < 0.2 * errors[-3:][0]
-            if falling or (errors[-1] < 1e-6 and min(errors[-2:]) <= min(errors)):
+            crawling = iterate.held and len(errors) > 5
+            if falling or (errors[-1] < 1e-6 and min(errors[-2:]) <= min(errors) and not crawling):
                 return iterate.on(refined)
             self._structured, self._errors = False, []
             return self._free(iterate, estimate, refined)

@@ -18,16 +18,21 @@ from .iterate import Iterate
 from .mesh import Shape
 
 
-def used_up(problem: Problem, iterate: Iterate) -> NDArray[np.bool_]:
-    """Where each path constraint on the controls has a price, also if constant pieces keep it only on average."""
-    s, path = problem.symbols, problem.indices("path")
-    on_controls = np.array([ca.depends_on(s.left[i] - s.right[i], s.u) for i in path], dtype=bool)
-    prices = np.abs(iterate.densities).mean(axis=1) * on_controls
-    if not on_controls.any():
+def priced(problem: Problem, iterate: Iterate) -> NDArray[np.bool_]:
+    """The intervals in which each path constraint has a price, also if constant pieces keep it only on average."""
+    prices, path = np.abs(iterate.densities).mean(axis=1), problem.indices("path")
+    if not path:
         return prices > 0
     sizes = iterate.sizes(problem)
     prices *= iterate.mesh.horizon * sizes.constraints[path] / sizes.objective
     return prices > np.maximum(1e-3 * prices.max(axis=0), 1e-5)
+
+
+def used_up(problem: Problem, iterate: Iterate) -> NDArray[np.bool_]:
+    """The same, only for the constraints in which a control appears."""
+    s = problem.symbols
+    on_controls = [ca.depends_on(s.left[i] - s.right[i], s.u) for i in problem.indices("path")]
+    return priced(problem, iterate) & np.array(on_controls, dtype=bool)
 
 
 def following(problem: Problem, iterate: Iterate) -> NDArray[np.bool_]:

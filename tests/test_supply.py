@@ -1,0 +1,94 @@
+"""Linear controls that share a supply or hold a limit, and those that stop mattering before the horizon."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import covidocp
+from covidocp import Model
+
+MOST = 0.02
+
+
+def infections(S, I, T, J):
+    return S * (0.4 * I + 0.1 * J), T * (0.15 * I + 0.2 * J)
+
+
+def two_groups(supply, weight):
+    m = Model("two groups", horizon=150)
+    S, I, T, J = (m.state(name, value) for name, value in zip("SITJ", (0.69, 0.005, 0.3, 0.001), strict=True))
+    a, b = m.control("a", 0, MOST), m.control("b", 0, MOST)
+    young, old = infections(S, I, T, J)
+    m.dynamics(S=-young - a * S, I=young - 0.15 * I, T=-old - b * T, J=old - 0.15 * J)
+    m.minimize(running=I + weight * J)
+    m.path(a * S + b * T <= supply)
+    return m.build()
+
+
+@pytest.mark.parametrize("method", ["collocation", "shooting"])
+@pytest.mark.parametrize("supply, weight", [(0.008, 1), (0.005, 0.5)])
+def test_the_second_group_takes_over_what_the_first_cannot_use(supply, weight, method):
+    # Those who spread most come first, so the optimum is a feedback law that SciPy can integrate.
+    def rates(t, z):
+        S, I, T, J, _ = z
+        young, old = infections(S, I, T, J)
+        first = min(MOST * S, supply)
+        second = min(MOST * T, supply - first)
+        return [-young - first, young - 0.15 * I, -old - second, old - 0.15 * J, I + weight * J]
+
+    events = [lambda t, z: MOST * z[0] - supply, lambda t, z: MOST * (z[0] + z[2]) - supply]
+    exact = solve_ivp(rates, (0, 150), [0.69, 0.005, 0.3, 0.001, 0], "DOP853", events=events, rtol=1e-13, atol=1e-15)
+    (handover,), (enough,) = exact.t_events
+
+    solution = covidocp.solve(two_groups(supply, weight), method)
+    assert solution.status == "optimal" and solution.objective == pytest.approx(exact.y[-1, -1], rel=1e-8)
+    switches = {(switch.control, switch.bound): switch.time for switch in solution.switches}
+    assert switches == pytest.approx({("a", "max"): handover, ("b", "min"): handover, ("b", "max"): enough}, abs=1e-4)
+    assert len(solution.switches) == 3
+
+
+def test_a_free_vaccine_is_given_to_the_end():
+    m = Model("free", horizon=200)
+    S, I, v = m.state("S", 0.99), m.state("I", 0.01), m.control("v", 0, 0.01)
+    m.dynamics(S=-0.3 * S * I - v * S, I=0.3 * S * I - 0.1 * I)
+    m.minimize(running=I)
+    solution = covidocp.solve(m.build())
+    assert solution.status == "optimal" and not solution.switches
+    assert solution(np.linspace(0, 200, 401))["v"] == pytest.approx(0.01, abs=1e-9)
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-6])
+def test_a_lockdown_at_the_limit_ends_in_a_pulse(tol):
+    # Easing off smoothly costs 4e-5 more, and nearly meets the conditions of an optimum.
+    beta, beds, most, seed, horizon = 0.356, 0.0419, 0.00567, 0.00024, 180
+
+    def model(S, I, u, v):
+        return -(1 - u) * beta * S * I - v * S, (1 - u) * beta * S * I - 0.158 * I, u + 1.38 * I + 0.126 * v
+
+    def follow(law, start, stop, z, event=None, v=most):
+        if event:
+            event.terminal = True
+        run = solve_ivp(
+            lambda t, z: model(*z[:2], law(z[0]), v), (start, stop), z, events=event, rtol=1e-11, atol=1e-14
+        )
+        return run.t[-1], run.y[:, -1]
+
+    def pulsed(end):
+        return follow(lambda S: 0.85, 58.5, end, held)[1]
+
+    full, z = follow(lambda S: 0, 0, horizon, [1 - seed, seed, 0], lambda t, z: z[1] - beds)
+    held = follow(lambda S: 1 - 0.158 / (beta * S), full, 58.5, z)[1]
+    peak = lambda t, z: beta * z[0] - 0.158  # noqa: E731
+    end = brentq(lambda end: follow(lambda S: 0, end, horizon, pulsed(end), peak)[1][1] - beds, 58.51, 59.5)
+    z = follow(lambda S: 0, end, 105.3, pulsed(end))[1]
+    cost = follow(lambda S: 0, 105.3, horizon, z, v=0)[1][2]
+
+    m = Model("pulse", horizon=horizon)
+    S, I = m.state("S", 1 - seed), m.state("I", seed)
+    dS, dI, running = model(S, I, m.control("u", 0, 0.85), m.control("v", 0, most))
+    m.dynamics(S=dS, I=dI)
+    m.minimize(running=running)
+    m.path(beds >= I)
+    solution = covidocp.solve(m.build(), tol=tol)
+    assert solution.status == "optimal" and solution.objective == pytest.approx(cost, rel=tol)
