@@ -92,3 +92,17 @@ def test_a_lockdown_at_the_limit_ends_in_a_pulse(tol):
     m.path(beds >= I)
     solution = covidocp.solve(m.build(), tol=tol)
     assert solution.status == "optimal" and solution.objective == pytest.approx(cost, rel=tol)
+
+
+def test_isolation_takes_over_a_limit_from_a_lockdown():
+    m = Model("isolation", horizon=200)
+    S, I = m.state("S", 0.995), m.state("I", 0.005)
+    u, q = m.control("u", 0, 0.8), m.control("q", 0, 0.15)
+    m.dynamics(S=-(1 - u) * 0.5 * S * I, I=(1 - u) * 0.5 * S * I - (0.12 + q) * I)
+    m.minimize(running=u + 2 * q + I)
+    m.path(I <= 0.08)
+    solution = covidocp.solve(m.build())
+    handover = max(switch.time for switch in solution.switches if switch.control == "u")
+    assert solution.status == "optimal" and handover in [s.time for s in solution.switches if s.control == "q"]
+    # From then on, isolation at its highest rate just holds the infections.
+    assert solution(handover)["S"] == pytest.approx((0.12 + 0.15) / 0.5, rel=1e-4)

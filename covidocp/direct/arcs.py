@@ -132,8 +132,7 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
     mesh = iterate.mesh
     arcs = {j: linear_arcs(problem, iterate, j) for j in np.flatnonzero(linear).tolist()}
     spans = [(a, b) for a, b in active_spans(mesh, np.asarray(estimate.active.any(axis=2))) if _count(mesh, a, b) > 1]
-    spent = used_up(problem, iterate)
-    _join_handovers(mesh, spent, list(arcs.values()))
+    _join_handovers(mesh, priced(problem, iterate), list(arcs.values()))
 
     junctions: list[float] = []
     for time in sorted(arc.start for each in arcs.values() for arc in each[1:]):
@@ -152,7 +151,7 @@ def structured(problem: Problem, iterate: Iterate, estimate: Estimate, linear: F
     flags[[0, -1]] = False
     # Between two junctions, a free control is either set by a constraint all the way, or singular.
     segments = np.cumsum(flags)[:-1]
-    covered = 1.0 * spent[mesh.containing(middles)]
+    covered = 1.0 * used_up(problem, iterate)[mesh.containing(middles)]
     for j in range(covered.shape[1]):
         for start, stop in active_spans(mesh, estimate.active[..., j]):
             covered[(middles > start) & (middles < stop), j] = 1.0
@@ -179,13 +178,13 @@ def relaxed(problem: Problem, iterate: Iterate, estimate: Estimate, linear: Flag
     return dataclasses.replace(mesh, shapes=shapes, junctions=np.zeros_like(mesh.junctions), binding=None)
 
 
-def _join_handovers(mesh: Mesh, spent: Flags, arcs: list[list[Arc]]) -> None:
-    """While a supply stays `spent`, one control leaves its bound at the very time that another reaches one."""
+def _join_handovers(mesh: Mesh, binding: Flags, arcs: list[list[Arc]]) -> None:
+    """While a constraint stays `binding`, one control leaves its bound at the very time that another reaches one."""
     for giver, taker in itertools.permutations(arcs, 2):
         for i, k in itertools.product(range(1, len(giver)), range(1, len(taker))):
             first, last = sorted((giver[i].start, taker[k].start))
             handover = giver[i - 1].shape == Shape.SMOOTH == taker[k].shape and _count(mesh, first, last) < 2
-            if handover and spent[(mesh.breaks[1:] >= first) & (mesh.breaks[:-1] <= last)].any(axis=1).all():
+            if handover and binding[(mesh.breaks[1:] >= first) & (mesh.breaks[:-1] <= last)].any():
                 giver[i], taker[k] = (Arc((first + last) / 2, arc.shape) for arc in (giver[i], taker[k]))
 
 
