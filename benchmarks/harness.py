@@ -34,7 +34,7 @@ class Setup:
 
 def optimum(name: str) -> float:
     """From a separate transcription of the papers, good to about 1e-11."""
-    return json.loads((ROOT / "tests" / "data" / "references.json").read_text())[name]["objective"]
+    return json.loads((ROOT / "tests" / "examples" / "references.json").read_text())[name]["objective"]
 
 
 def error(objective: float, reference: float) -> float:

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from covidocp.direct.condensed import Point
-from covidocp.direct.descent import ROUGH_GAIN, descend
-from covidocp.direct.element import Elements
+from covidocp.direct.condensed.descent import ROUGH_GAIN, descend
+from covidocp.direct.condensed.equations import Point
+from covidocp.direct.condensed.newton import newton
 from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import DEGREE, Mesh
-from covidocp.direct.newton import newton
-from covidocp.direct.start import Starter
+from covidocp.direct.nlp.element import Elements
+from covidocp.direct.starts.constants import Starter
 from covidocp.model.method import Settings
 from covidocp.model.piecewise import differentiation, quadrature
 from covidocp.model.problem import Problem

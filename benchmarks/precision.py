@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import covidocp
-from covidocp.checks.race import CLAIMS, METHODS, timed
+from covidocp.verification.race import CLAIMS, METHODS, timed
 
 from .harness import Row, Setup, error, in_parallel, isolated, optimum
 from .variations import PROBLEMS
@@ -35,7 +35,7 @@ def run(setup: Setup) -> pd.DataFrame:
     import pandas as pd
 
     from covidocp.output import style
-    from covidocp.output.benchmark_figures import work_precision
+    from covidocp.verification.race_figures import work_precision
 
     names, tols = (PROBLEMS[:2], TOLS[:4:3]) if setup.quick else (PROBLEMS, TOLS)
 

@@ -15,8 +15,8 @@ import casadi as ca
 import numpy as np
 
 import covidocp
-from covidocp.checks.race import CLAIMS, timed
 from covidocp.model.compiled import Buffered, EvaluationError
+from covidocp.verification.race import CLAIMS, timed
 
 from .harness import Row, Setup, error, in_parallel, isolated
 from .variations import batch

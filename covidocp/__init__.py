@@ -5,43 +5,43 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .catalog import load
+from .base.errors import InputError
+from .language.catalog import load
 from .model.builder import Model
-from .model.errors import InputError
 from .model.problem import Problem, assumed, inferred, printed
 from .model.solution import Solution, Status
 
 if TYPE_CHECKING:
-    from .checks.crosscheck import verify
-    from .checks.derivation import check_derivation, derive
-    from .checks.race import benchmark
-    from .checks.simulation import Simulation, simulate
-    from .epidemic.analysis import analyze
-    from .epidemic.fitting import fit
-    from .epidemic.scans import scan
-    from .epidemic.strategies import compare
-    from .model.export import to_toml
-    from .output.report import reproduce
+    from .analysis.analyze import analyze
+    from .derivation.derive import check_derivation, derive
+    from .fitting.fit import fit
+    from .language.export import to_toml
     from .output.results import save
-    from .solver import Solver, solve
+    from .report.reproduce import reproduce
+    from .scans.scan import scan
+    from .simulation.simulate import Simulation, simulate
+    from .solver.solve import Solver, solve
+    from .strategies.compare import compare
+    from .verification.race import benchmark
+    from .verification.verify import verify
 
 # Imported on first use, so that a plain solve does not wait for SciPy, pandas, matplotlib or SymPy.
 _LAZY = {
-    "Simulation": ".checks.simulation",
-    "Solver": ".solver",
-    "analyze": ".epidemic.analysis",
-    "benchmark": ".checks.race",
-    "check_derivation": ".checks.derivation",
-    "compare": ".epidemic.strategies",
-    "derive": ".checks.derivation",
-    "fit": ".epidemic.fitting",
-    "reproduce": ".output.report",
+    "Simulation": ".simulation.simulate",
+    "Solver": ".solver.solve",
+    "analyze": ".analysis.analyze",
+    "benchmark": ".verification.race",
+    "check_derivation": ".derivation.derive",
+    "compare": ".strategies.compare",
+    "derive": ".derivation.derive",
+    "fit": ".fitting.fit",
+    "reproduce": ".report.reproduce",
     "save": ".output.results",
-    "scan": ".epidemic.scans",
-    "simulate": ".checks.simulation",
-    "solve": ".solver",
-    "to_toml": ".model.export",
-    "verify": ".checks.crosscheck",
+    "scan": ".scans.scan",
+    "simulate": ".simulation.simulate",
+    "solve": ".solver.solve",
+    "to_toml": ".language.export",
+    "verify": ".verification.verify",
 }
 
 __all__ = [

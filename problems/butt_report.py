@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from covidocp.output.report_claims import EXACT, Comparison, ascending, claim, formula, least, number, numbers
-from covidocp.output.report_parts import Figure, Line, Panel, Paper, Part
-from covidocp.output.report_study import Study
-from covidocp.output.report_views import controls, indices, states
+from covidocp.report.claims import EXACT, Comparison, ascending, claim, formula, least, number, numbers
+from covidocp.report.parts import Figure, Line, Panel, Paper, Part
+from covidocp.report.study import Study
+from covidocp.report.views import controls, indices, states
 
 TABLE_2 = {
     "Pi": "0",

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from covidocp.output.report_claims import ascending, between, claim, formula, least, number
-from covidocp.output.report_parts import Figure, Paper, Part
-from covidocp.output.report_study import Study
-from covidocp.output.report_views import controls, indices, states
+from covidocp.report.claims import ascending, between, claim, formula, least, number
+from covidocp.report.parts import Figure, Paper, Part
+from covidocp.report.study import Study
+from covidocp.report.views import controls, indices, states
 
 TABLE_2 = {
     "mu1": "-0.100343",

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import covidocp
-from covidocp.epidemic.fitting import Fit
-from covidocp.output.report_claims import Comparison, ascending, claim, formula, number, numbers
-from covidocp.output.report_parts import Field, Figure, Line, Panel, Paper, Part, Table
-from covidocp.output.report_study import Study, Unfinished
-from covidocp.output.report_views import each_control, equilibria, over_time, states
+from covidocp.fitting.fit import Fit
+from covidocp.report.claims import Comparison, ascending, claim, formula, number, numbers
+from covidocp.report.parts import Field, Figure, Line, Panel, Paper, Part, Table
+from covidocp.report.study import Study, Unfinished
+from covidocp.report.views import each_control, equilibria, over_time, states
 
 MODEL = "kumar-lockdown"
 INFECTED = ["E", "IA", "IS"]

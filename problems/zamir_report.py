@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
 
-from covidocp.output.report_claims import Comparison, ascending, between, claim, formula, number, numbers
-from covidocp.output.report_parts import Figure, Paper, Part
-from covidocp.output.report_study import Study
-from covidocp.output.report_views import each_control, indices, states
+from covidocp.report.claims import Comparison, ascending, between, claim, formula, number, numbers
+from covidocp.report.parts import Figure, Paper, Part
+from covidocp.report.study import Study
+from covidocp.report.views import each_control, indices, states
 
 TABLE_2 = {
     "kappaE": "1.9978",

@@ -1,45 +1,13 @@
-"""Imports point one way, so that the direct and the indirect methods stay independent."""
+"""What import-linter cannot see: the sweep uses no optimiser, and a solve loads no heavy library."""
 
 import ast
 import subprocess
 import sys
-from importlib.util import resolve_name
 from pathlib import Path
-
-import pytest
 
 import covidocp
 
 ROOT = Path(covidocp.__file__).parent
-
-
-def imported(source, package):
-    """The full names of all that a module imports, also inside functions."""
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{base}.{alias.name}" for alias in node.names)
-
-
-def layers(names):
-    return {(name + ".").split(".")[1] for name in names if name.split(".")[0] == "covidocp"}
-
-
-def test_every_form_of_import_is_seen():
-    source = "from .. import solve\nfrom ..direct.mesh import Mesh\ndef f():\n    import covidocp.checks.race"
-    assert layers(imported(source, "covidocp.indirect")) == {"solve", "direct", "checks"}
-
-
-@pytest.mark.parametrize("layer", ["model", "indirect", "direct"])
-def test_a_layer_knows_only_itself_and_the_model(layer):
-    files = sorted((ROOT / layer).rglob("*.py"))
-    assert len(files) > 3
-    for file in files:
-        names = list(imported(file.read_text(encoding="utf-8"), f"covidocp.{layer}"))
-        assert layers(names) <= {layer, "model"}, file
-        assert not [name for name in names if name.startswith(("importlib", "covidocp_problems"))], file
 
 
 def test_the_sweep_calls_no_optimiser():

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 
 import click
 
-from ..model.errors import InputError, unknown
+from covidocp.base.errors import InputError, unknown
+
 from .common import print_json, warn
 
 # Each is a module here. Their summaries are repeated so that --help need not import them.

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..epidemic.analysis import Analysis, analyze
-from ..model.problem import Problem
-from ..output.analysis_results import summary
+from covidocp.analysis.analyze import Analysis, analyze
+from covidocp.analysis.results import summary
+from covidocp.model.problem import Problem
+
 from . import common
 
 if TYPE_CHECKING:

@@ -7,8 +7,9 @@ from typing import Any
 
 import click
 
-from ..checks.race import CLAIMS, METHODS, benchmark
-from ..model.problem import Problem
+from covidocp.model.problem import Problem
+from covidocp.verification.race import CLAIMS, METHODS, benchmark
+
 from . import common
 
 

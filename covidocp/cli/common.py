@@ -30,9 +30,9 @@ from typing import Any
 
 import click
 
-from ..catalog import load
-from ..model.errors import InputError, finite
-from ..output.files import check_folder, to_json
+from covidocp.base.errors import InputError, finite
+from covidocp.language.catalog import load
+from covidocp.output.files import check_folder, to_json
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 WIDTH = 100

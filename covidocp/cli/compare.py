@@ -7,9 +7,11 @@ from typing import Any
 
 import click
 
-from ..epidemic.strategies import compare
-from ..model.problem import Problem
-from ..output import strategies_figures, words
+from covidocp.model.problem import Problem
+from covidocp.output import words
+from covidocp.strategies import figures as strategies_figures
+from covidocp.strategies.compare import compare
+
 from . import common
 
 HEADINGS = {

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import click
 
-from ..checks.derivation import check_derivation, derive
-from ..model.errors import InputError
-from ..model.problem import Problem
+from covidocp.base.errors import InputError
+from covidocp.derivation.derive import check_derivation, derive
+from covidocp.model.problem import Problem
+
 from . import common
 
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import click
 
-from ..epidemic.fitting import Fit, fit
-from ..epidemic.observations import spelt
-from ..model.errors import InputError
-from ..model.problem import Problem
-from ..output import fit_results
+from covidocp.base.errors import InputError
+from covidocp.fitting import results as fit_results
+from covidocp.fitting.fit import Fit, fit
+from covidocp.fitting.observations import spelt
+from covidocp.model.problem import Problem
+
 from . import common
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..epidemic.scans_points import refuse_too_many
-from ..model.errors import InputError
+from covidocp.base.errors import InputError
+from covidocp.scans.points import refuse_too_many
+
 from . import common
 
 FORMS = "LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5"

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import click
 
-from ..catalog import builtin_names, load
+from covidocp.language.catalog import builtin_names, load
+
 from . import common
 
 

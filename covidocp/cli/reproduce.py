@@ -6,8 +6,9 @@ from pathlib import Path
 
 import click
 
-from ..output.report import reproduce
-from ..output.report_claims import Verdict
+from covidocp.report.claims import Verdict
+from covidocp.report.reproduce import reproduce
+
 from . import common
 
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import click
 
-from ..epidemic.scans import scan
-from ..model.problem import Problem
-from ..output import words
+from covidocp.model.problem import Problem
+from covidocp.output import words
+from covidocp.scans.scan import scan
+
 from . import common
 from .grids import FORMS, grid
 

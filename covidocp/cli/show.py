@@ -10,8 +10,9 @@ from typing import Any
 
 import click
 
-from ..model.problem import Problem, Quantity, Scenario, Source
-from ..model.text import Printer
+from covidocp.model.problem import Problem, Quantity, Scenario, Source
+from covidocp.model.text import Printer
+
 from . import common
 
 
@@ -22,7 +23,7 @@ from . import common
 def command(problem: Problem, as_toml: bool, as_json: bool) -> None:
     """Print a problem's equations, values and sources."""
     if as_toml:
-        from ..model.export import to_toml
+        from covidocp.language.export import to_toml
 
         if as_json:
             common.print_json({"toml": to_toml(problem)})

@@ -7,9 +7,10 @@ from typing import Any
 
 import click
 
-from ..checks.simulation import simulate
-from ..model.problem import Problem
-from ..output import results
+from covidocp.model.problem import Problem
+from covidocp.output import results
+from covidocp.simulation.simulate import simulate
+
 from . import common
 
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import click
 
-from ..model.errors import InputError
-from ..model.expression import of_time
-from ..model.method import ControlLaw
-from ..model.problem import Problem
-from ..model.solution import Solution, Status
-from ..output import results, words
-from ..solver import solve
+from covidocp.base.errors import InputError
+from covidocp.model.expression import of_time
+from covidocp.model.method import ControlLaw
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution, Status
+from covidocp.output import results, words
+from covidocp.solver.solve import solve
+
 from . import common
 
 

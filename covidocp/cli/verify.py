@@ -6,11 +6,12 @@ from typing import Any
 
 import click
 
-from ..catalog import load
-from ..checks.crosscheck import CrossCheck, builtin_problems, verify
-from ..checks.pontryagin import residual_limit
-from ..model.errors import InputError
-from ..model.problem import Problem
+from covidocp.base.errors import InputError
+from covidocp.language.catalog import load
+from covidocp.model.problem import Problem
+from covidocp.verification.pontryagin import residual_limit
+from covidocp.verification.verify import CrossCheck, builtin_problems, verify
+
 from . import common
 
 

@@ -8,28 +8,29 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..model.margins import Sizes
-from ..model.method import Guess, Settings
-from ..model.problem import Problem
-from ..model.solution import Solution
-from .arcs import Flags
-from .attempts import Attempts
-from .estimate import Estimate, Estimator
-from .feasibility import violated_at_start
-from .ipopt import Effort, Stalled
+from covidocp.model.method import Guess, Settings
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution
+from covidocp.simulation.margins import Sizes
+
+from .error.estimate import Estimate, Estimator
+from .error.refinement import Goal, deepened, pinned, refine
 from .iterate import Iterate
-from .jumps import untangled
-from .kinks import Laws
 from .ladder import solve_mesh
-from .memory import Memory
 from .mesh import DEGREE, FIRST_DEGREE, Mesh
+from .nlp.ipopt import Effort, Stalled
+from .nlp.transcription import Transcription
 from .outcome import Outcome, shortfall
-from .refinement import Goal, deepened, pinned, refine
-from .search import ArcSearch
-from .start import Starter
-from .steps import Steps, on_steps
-from .supply import pinned_arrivals
-from .transcription import Transcription
+from .starts.constants import Starter
+from .starts.feasibility import violated_at_start
+from .starts.order import Attempts
+from .starts.warm import Memory
+from .structure.arcs import Flags
+from .structure.jumps import untangled
+from .structure.kinks import Laws
+from .structure.search import ArcSearch
+from .structure.steps import Steps, on_steps
+from .structure.supply import pinned_arrivals
 
 MOST_MESHES = 50
 PATIENCE = 15  # meshes, in which the error must halve

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..model.frozen import Array
-from ..model.piecewise import differentiation, quadrature
-from ..model.problem import Problem
-from . import ipopt
+from covidocp.base.frozen import Array
+from covidocp.model.piecewise import differentiation, quadrature
+from covidocp.model.problem import Problem
+
 from .adaptive import Adaptive
 from .iterate import Iterate
-from .nlp import Nlp
-from .transcription import Dynamics, Frame, Transcription
+from .nlp import ipopt
+from .nlp.assembly import Nlp
+from .nlp.transcription import Dynamics, Frame, Transcription
 
 
 class Radau(Transcription):

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.frozen import Array
-from ..model.margins import Margins, Sizes
-from ..model.piecewise import Piecewise
-from ..model.problem import Problem
+from covidocp.base.frozen import Array
+from covidocp.model.piecewise import Piecewise
+from covidocp.model.problem import Problem
+from covidocp.simulation.margins import Margins, Sizes
+
 from .mesh import Mesh
 
 

@@ -7,16 +7,17 @@ import dataclasses
 
 import numpy as np
 
-from ..model.margins import Sizes
-from ..model.method import Settings
-from ..model.problem import Problem
-from .condensed import Point
-from .descent import ROUGH_GAIN, descend, unresolved
-from .ipopt import Effort, Stalled
+from covidocp.model.method import Settings
+from covidocp.model.problem import Problem
+from covidocp.simulation.margins import Sizes
+
+from .condensed.descent import ROUGH_GAIN, descend, unresolved
+from .condensed.equations import Point
+from .condensed.newton import newton
 from .iterate import Iterate
 from .mesh import DEGREE, Mesh
-from .newton import newton
-from .transcription import Transcription
+from .nlp.ipopt import Effort, Stalled
+from .nlp.transcription import Transcription
 
 
 def is_plain(problem: Problem, mesh: Mesh) -> bool:

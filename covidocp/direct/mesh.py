@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from ..model.frozen import Array, readonly
-from ..model.piecewise import lagrange, lobatto, quadrature, subdivide
+from covidocp.base.frozen import Array, readonly
+from covidocp.model.piecewise import lagrange, lobatto, quadrature, subdivide
 
 DEGREE = 5
 FIRST_DEGREE = 3  # while the shape of the answer is still being looked for

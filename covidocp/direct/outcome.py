@@ -6,15 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..model.frozen import Named
-from ..model.method import Settings
-from ..model.problem import Problem
-from ..model.solution import Solution, Status, Step, Trajectory
-from . import arcs
-from .estimate import Estimate
-from .ipopt import Stalled
+from covidocp.base.frozen import Named
+from covidocp.model.method import Settings
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution, Status, Step, Trajectory
+
+from .error.estimate import Estimate
 from .iterate import Iterate
-from .steps import Steps
+from .nlp.ipopt import Stalled
+from .structure import arcs
+from .structure.steps import Steps
 
 
 def shortfall(iterate: Iterate, estimate: Estimate) -> float:

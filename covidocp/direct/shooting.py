@@ -8,18 +8,19 @@ from collections.abc import Callable, Sequence
 import casadi as ca
 import numpy as np
 
-from ..model import interrupts
-from ..model.frozen import Array
-from ..model.margins import Sizes
-from ..model.method import Settings
-from ..model.problem import Problem
-from . import ipopt
+from covidocp.base.frozen import Array
+from covidocp.model import interrupts
+from covidocp.model.method import Settings
+from covidocp.model.problem import Problem
+from covidocp.simulation.margins import Sizes
+
 from .adaptive import Adaptive
 from .collocation import Radau
-from .gauss import Shots
 from .iterate import Iterate
-from .nlp import Nlp
-from .transcription import Dynamics, Frame, Transcription
+from .nlp import ipopt
+from .nlp.assembly import Nlp
+from .nlp.gauss import Shots
+from .nlp.transcription import Dynamics, Frame, Transcription
 
 
 class MultipleShooting(Transcription):

@@ -7,10 +7,11 @@ import time
 import casadi as ca
 import numpy as np
 
-from ..model.compiled import LOCK, Pointwise
-from ..model.frozen import Array
-from ..model.piecewise import gauss, quadrature
-from ..model.problem import Problem
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import LOCK, Pointwise
+from covidocp.model.piecewise import gauss, quadrature
+from covidocp.model.problem import Problem
+
 from .grid import GAUSS
 from .passes import Passes, System
 from .refine import TooFine

@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..model.frozen import Array
+from covidocp.base.frozen import Array
+
 from .grid import GAUSS, Grid
 from .passes import Iterate
 

@@ -8,13 +8,14 @@ from collections.abc import Callable, Mapping
 import casadi as ca
 import numpy as np
 
-from ..model.compiled import LOCK, Pointwise
-from ..model.equations import column
-from ..model.frozen import Array
-from ..model.margins import control_sizes
-from ..model.method import Settings
-from ..model.piecewise import subdivide
-from ..model.problem import Problem
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import LOCK, Pointwise
+from covidocp.model.equations import column
+from covidocp.model.method import Settings
+from covidocp.model.piecewise import subdivide
+from covidocp.model.problem import Problem
+from covidocp.simulation.margins import control_sizes
+
 from .hamiltonian import Hamiltonian
 from .passes import Iterate, Passes, System
 from .refine import TooFine, grid_for, settle

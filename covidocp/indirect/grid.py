@@ -7,8 +7,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model.frozen import Array
-from ..model.piecewise import Piecewise, gauss, lagrange, quadrature
+from covidocp.base.frozen import Array
+from covidocp.model.piecewise import Piecewise, gauss, lagrange, quadrature
+
 from .runge_kutta import DORMAND_PRINCE, Chain
 
 GAUSS = gauss(8)  # where controls are chosen and the cost is summed

@@ -8,10 +8,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ..model.compiled import Pointwise
-from ..model.flow import LARGEST
-from ..model.frozen import Array
-from ..model.problem import Problem
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import Pointwise
+from covidocp.model.problem import Problem
+from covidocp.simulation.flow import LARGEST
+
 from .grid import EXTEND, Grid
 from .hamiltonian import Hamiltonian, Minimum
 from .runge_kutta import DORMAND_PRINCE, Chain, Tableau

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.frozen import Array
-from ..model.piecewise import Piecewise, lagrange, subdivide
-from ..model.solution import Switch
+from covidocp.base.frozen import Array
+from covidocp.model.piecewise import Piecewise, lagrange, subdivide
+from covidocp.model.solution import Switch
+
 from .grid import EXTEND, GAUSS, NODES, Grid, substeps_for
 from .hamiltonian import Minimum
 from .passes import Iterate, System

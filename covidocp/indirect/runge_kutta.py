@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..model.compiled import Buffered
-from ..model.frozen import Array
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import Buffered
 
 Rates = Callable[[ca.SX, ca.SX], ca.SX]
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ..model.compiled import Buffered
-from ..model.flow import LARGEST, sample_controls
-from ..model.frozen import Array
-from ..model.method import Guess
-from ..model.piecewise import Piecewise
-from ..model.problem import Problem
-from ..model.solution import Solution
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import Buffered
+from covidocp.model.method import Guess
+from covidocp.model.piecewise import Piecewise
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution
+from covidocp.simulation.flow import LARGEST, sample_controls
+
 from .passes import Iterate, System
 from .refine import grid_for, settle
 from .runge_kutta import DORMAND_PRINCE

@@ -5,10 +5,11 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 
-from ..model.errors import InputError, unknown
-from ..model.method import Guess, Settings
-from ..model.problem import Problem
-from ..model.solution import Solution, Status, Step, Trajectory
+from covidocp.base.errors import InputError, unknown
+from covidocp.model.method import Guess, Settings
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution, Status, Step, Trajectory
+
 from .descent import Descent
 from .grid import GAUSS
 from .hamiltonian import obstacle

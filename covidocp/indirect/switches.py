@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..model.frozen import Array
-from ..model.margins import control_sizes
-from ..model.piecewise import Piecewise
-from ..model.problem import Problem
-from ..model.solution import Switch
+from covidocp.base.frozen import Array
+from covidocp.model.piecewise import Piecewise
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Switch
+from covidocp.simulation.margins import control_sizes
+
 from .hamiltonian import Hamiltonian
 
 

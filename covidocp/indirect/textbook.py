@@ -13,12 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.errors import InputError, positive, unknown
-from ..model.frozen import Array
-from ..model.method import Guess, Settings
-from ..model.piecewise import Piecewise
-from ..model.problem import Problem
-from ..model.solution import Solution, Status, Step, Trajectory
+from covidocp.base.errors import InputError, positive, unknown
+from covidocp.base.frozen import Array
+from covidocp.model.method import Guess, Settings
+from covidocp.model.piecewise import Piecewise
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution, Status, Step, Trajectory
+
 from .passes import Passes, System
 from .runge_kutta import RK4
 from .start import guessed

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 
-from .errors import InputError
+from covidocp.base.errors import InputError
 
 Expression: TypeAlias = ca.SX | float
 Name: TypeAlias = str | ca.SX

@@ -9,11 +9,12 @@ from typing import Any
 
 import casadi as ca
 
+from covidocp.base.errors import InputError, finite, unknown
+from covidocp.base.frozen import Named
+
 from .arguments import Expression, Name, Names, Values, by_name, name_of, names_of, relations_of, scalar
 from .compiled import LOCK
 from .equations import Equations, Symbols, column
-from .errors import InputError, finite, unknown
-from .frozen import Named
 from .problem import Constraint, Control, Epidemic, Horizon, Kind, Problem, Quantity, Relation, Scenario, Source
 from .text import Printer
 

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .frozen import Array
+from covidocp.base.frozen import Array
 
 # Neither MUMPS nor CasADi's expression graphs are safe to use from two threads at once.
 LOCK = threading.RLock()

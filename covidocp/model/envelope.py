@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
+from covidocp.base.frozen import Named
+
 from .compiled import LOCK, Pointwise
-from .frozen import Named
 from .piecewise import quadrature
 from .problem import Problem
 

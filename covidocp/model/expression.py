@@ -9,8 +9,9 @@ from typing import Any
 
 import casadi as ca
 
-from .errors import InputError, unknown
-from .frozen import Array
+from covidocp.base.errors import InputError, unknown
+from covidocp.base.frozen import Array
+
 from .tokens import Token, folded, tokenize
 
 MAX_NESTING = 100

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 
-from .frozen import Array, readonly
+from covidocp.base.frozen import Array, readonly
 
 NUDGE = 1e-12  # of the horizon: so long after a break, equations that jump there have done so
 

@@ -12,10 +12,11 @@ from typing import Literal
 import casadi as ca
 import numpy as np
 
+from covidocp.base.errors import InputError, finite, positive, unknown
+from covidocp.base.frozen import Array, Named, readonly
+
 from .compiled import LOCK, Pointwise
 from .equations import Equations, Symbols
-from .errors import InputError, finite, positive, unknown
-from .frozen import Array, Named, readonly
 
 Kind = Literal["path", "terminal", "integral"]
 Relation = Literal["<=", ">=", "=="]

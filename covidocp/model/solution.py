@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
-from .frozen import Array, Named
+from covidocp.base.errors import InputError
+from covidocp.base.frozen import Array, Named
+
 from .piecewise import Piecewise, merged
 from .problem import Problem
 

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from .errors import InputError
+from covidocp.base.errors import InputError
 
 MINUS_SIGNS = "−–—‐‑‒﹣－"
 INVISIBLE = "\u200b\u2060\ufeff"

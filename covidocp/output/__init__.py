@@ -1,1 +1,1 @@
-"""Words, tables, figures and reports."""
+"""What all jobs share in showing a result: style, safe files, words, and a solution's figure."""

@@ -7,12 +7,12 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from ..model.compiled import LOCK
-from ..model.frozen import Array
-from ..model.margins import POINTS, Margins, Sizes, violation
-from ..model.piecewise import quadrature
-from ..model.problem import Problem
-from ..model.solution import Solution
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import LOCK
+from covidocp.model.piecewise import quadrature
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution
+from covidocp.simulation.margins import POINTS, Margins, Sizes, violation
 
 TIGHT = 1e-5  # as a share of a constraint's size
 Span = tuple[float, float]

@@ -13,15 +13,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..model.compiled import LOCK
-from ..model.problem import Control, Problem
-from ..model.solution import Solution, Status
+from covidocp.model.compiled import LOCK
+from covidocp.model.problem import Control, Problem
+from covidocp.model.solution import Solution, Status
+
 from . import style
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..checks.simulation import Simulation
+    from covidocp.simulation.simulate import Simulation
 
 MOST_PANELS = 24  # beyond this, S1, S2, ... share a panel
 LEAST_FAMILY = 3

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import InputError
+from covidocp.base.errors import InputError
 
 Folder = str | os.PathLike[str]
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..checks.simulation import Simulation, simulate
-from ..model.compiled import LOCK
-from ..model.errors import InputError
-from ..model.problem import Problem
-from ..model.solution import Solution, Status
+from covidocp.base.errors import InputError
+from covidocp.model.compiled import LOCK
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution, Status
+from covidocp.simulation.simulate import Simulation, simulate
+
 from . import words
 from .files import Folder, check_folder, result_folder, write_csv, write_json
 

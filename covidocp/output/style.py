@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
 if TYPE_CHECKING:
-    from ..model.problem import Problem
+    from covidocp.model.problem import Problem
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -11,11 +11,12 @@ from typing import Literal
 import casadi as ca
 import numpy as np
 
-from ..model.compiled import LOCK
-from ..model.frozen import Array
-from ..model.piecewise import Piecewise
-from ..model.problem import Control, Problem
-from ..model.solution import Solution
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import LOCK
+from covidocp.model.piecewise import Piecewise
+from covidocp.model.problem import Control, Problem
+from covidocp.model.solution import Solution
+
 from . import binding
 
 # As shares of a control's largest value. An objective good to 1e-8 fixes the control only to about 1e-4.
@@ -259,3 +260,15 @@ def _enters_linearly(problem: Problem, name: str) -> bool:
         u = s.u[list(problem.controls).index(name)]
         terms = ca.vertcat(s.running, s.dynamics, *(s.left[i] for i in problem.indices("integral")))
         return ca.depends_on(terms, u) and not any(ca.which_depends(terms, u, 2, False))
+
+
+def rests_on(problem: Problem, *, initial: bool) -> dict[str, list[str]]:
+    """The assumed and inferred values of the model itself: not the weights, bounds or horizon of its control."""
+    s = problem.symbols
+    with LOCK:
+        read = {symbol.name() for symbol in ca.symvar(ca.vertcat(s.dynamics, s.formulas, s.disease_free))}
+    names = (read & set(problem.parameters)) | {f"{name}(0)" for name in problem.states if initial}
+    return {
+        kind: [text for text in with_source(problem, kind) if text.partition(" = ")[0] in names]
+        for kind in ("assumed", "inferred")
+    }

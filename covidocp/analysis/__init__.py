@@ -1,0 +1,1 @@
+"""R0, its sensitivities, and the equilibria."""

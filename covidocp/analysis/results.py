@@ -1,0 +1,56 @@
+"""The summary of an analysis, and its folder of results."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from covidocp.base.errors import InputError
+from covidocp.output import words
+from covidocp.output.files import Folder, result_folder, write_csv, write_json
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .analyze import Analysis
+
+
+def summary(analysis: Analysis, r0: pd.Series | None = None) -> dict[str, Any]:
+    """What `analysis.json` and --json hold."""
+    problem = analysis.problem
+    varied = {}
+    if r0 is not None:
+        varied["vary"] = {"values": {name: list(r0.index.get_level_values(name)) for name in r0.index.names}}
+        varied["vary"]["r0"] = r0.tolist()
+    return {
+        "format": 1,
+        "problem": problem.name,
+        "r0": analysis.r0,
+        "disease_free": analysis.disease_free,
+        "sensitivity": analysis.sensitivity,
+        "thresholds": analysis.thresholds,
+        "equilibria": [
+            {**vars(found), "eigenvalues": [[value.real, value.imag] for value in found.eigenvalues]}
+            for found in analysis.equilibria
+        ],
+        "nonnegative": not analysis.leaks,
+        "leaks": [vars(leak) for leak in analysis.leaks],
+        **varied,
+        "warnings": analysis.warnings,
+        **words.rests_on(problem, initial=any(found.neutral for found in analysis.equilibria)),
+    }
+
+
+def save(analysis: Analysis, folder: Folder, r0: pd.Series | None) -> None:
+    from covidocp.output import style
+
+    from . import figures as analysis_figures
+
+    names = getattr(getattr(r0, "index", None), "names", [None])
+    if r0 is not None and not all(name in analysis.problem.quantities for name in names):
+        raise InputError("r0 must be a result of r0_over.")
+    with result_folder(folder, stale=("r0.csv", "r0.png")) as stage:
+        write_json(stage / "analysis.json", summary(analysis, r0))
+        style.save(analysis_figures.sensitivity_figure(analysis), stage / "sensitivity.png")
+        if r0 is not None:
+            write_csv(stage / "r0.csv", r0.reset_index(allow_duplicates=True))
+            style.save(analysis_figures.r0_figure(analysis, r0), stage / "r0.png")

@@ -1,0 +1,1 @@
+"""What every folder needs and none owns: refusals, read-only containers, and reading text."""

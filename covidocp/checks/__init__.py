@@ -1,1 +1,0 @@
-"""Evidence that a solution, or a derivation, is right."""

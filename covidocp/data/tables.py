@@ -1,0 +1,170 @@
+"""Finding the header of a sheet, and the columns that a user names."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from covidocp.base.errors import InputError, unknown
+
+from .dates import readings
+from .numerals import is_number
+from .sheets import Cell, Row, Sheet
+
+Terms = list[tuple[int, int]]  # the sign and the column of each term of a sum
+MOST_ABOVE = 200  # rows before the header
+
+
+@dataclass(frozen=True)
+class Table:
+    names: list[str]
+    rows: list[Row]
+    delimiter: str
+
+    def cells(self, column: int) -> list[Cell]:
+        return [row[column] for row in self.rows]
+
+    def column(self, name: str) -> int:
+        found = _matches(name, self.names)
+        if not found:
+            raise _no_column(name, self.names)
+        if len(found) > 1:
+            numbers = " and ".join(str(i + 1) for i in found)
+            raise InputError(f"Columns {numbers} are both called '{name}'. Rename one, or name all with --columns.")
+        return found[0]
+
+    def terms(self, text: str) -> Terms:
+        """A sum or difference of columns, whose own names may hold + or -, as in 'COVID-19 cases' or '65+'."""
+        ways = _sums(text, self.names)
+        if not ways:
+            parts = [part for part in re.split(r"\s[-+−–]\s", text) if not _sums(part, self.names)]
+            raise _no_column((parts or [text])[0].strip(), self.names)
+        if len(ways) > 1 and len(ways[0]) == len(ways[1]):
+            raise InputError(f"'{text}' can be split into columns in two ways. Rename them, or use --columns.")
+        return [(sign, self.column(name)) for sign, name in ways[0]]
+
+
+def find_table(sheets: Sequence[Sheet], wanted: Sequence[str], columns: Sequence[str] | None) -> Table:
+    """The table that has the `wanted` sums of columns. `columns` gives the names in place of any header."""
+    tables, refusals = {}, []
+    for sheet in sheets:
+        try:
+            table = _named(sheet, list(columns)) if columns else _headed(sheet, wanted)
+            for text in wanted:
+                table.terms(text)
+            tables[sheet.name] = table
+        except InputError as error:
+            refusals.append((len(sheet.rows), error))
+    if len(tables) > 1:
+        raise InputError(f"The sheets {', '.join(map(repr, tables))} all have these columns. Choose one with --sheet.")
+    if not tables:
+        raise max(refusals, key=lambda refusal: refusal[0])[1]
+    (table,) = tables.values()
+    for row in filter(_is_data, table.rows):
+        if table.delimiter == " " and len(row.cells) < len(table.names):
+            raise InputError(f"There are fewer cells on {row.place} than column names. Write NA where one is empty.")
+        if any(cell is not None for cell in row.cells[len(table.names) :]):
+            raise InputError(
+                f"There are more cells on {row.place} than the {len(table.names)} column names. Put numbers and dates "
+                f"that hold a '{table.delimiter or ','}' in quotes, or name every column with --columns."
+            )
+    return table
+
+
+def key(name: str) -> str:
+    """What is left of a name without its letter case, spaces, underscores and quotes."""
+    return re.sub(r"[\s_\"'`]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _named(sheet: Sheet, names: list[str]) -> Table:
+    first = 1 if sheet.headed else _first_data(sheet.rows)
+    while first > sheet.headed and len(sheet.rows[first - 1].cells) > 1 and not _is_text(sheet.rows[first - 1]):
+        first -= 1  # a time without values may be the first of the series
+    width = max((len(row.cells) for row in sheet.rows[first:]), default=len(names))
+    if width < len(names):
+        raise InputError(f"--columns gives {len(names)} names for {width} columns. Name each column once, in order.")
+    return Table(names, sheet.rows[first:], sheet.delimiter)
+
+
+def _headed(sheet: Sheet, wanted: Sequence[str]) -> Table:
+    """The header is the last row with the wanted names before the numbers start; a title may have them too."""
+    header = None
+    for i, row in enumerate(sheet.rows[:MOST_ABOVE]):
+        possible = (sheet.headed and i == 0) or (len(row.cells) > 1 and _is_text(row))
+        if possible and all(_sums(text, _names(row)) for text in wanted):
+            header = i
+        elif header is not None and _is_data(row):
+            break
+    if header is None and sheet.headed:
+        header = 0
+    if header is None:  # so that the refusal can say which name is wrong
+        first = _first_data(sheet.rows)
+        above = [i for i in range(first) if 2 * sheet.rows[i].filled >= sheet.rows[first].filled]
+        above = [i for i in above if _is_text(sheet.rows[i])]
+        if not above:
+            count = len(sheet.rows[first].cells)
+            raise InputError(
+                f"It has no header: the data start on {sheet.rows[first].place}. Name its {count} columns in order, "
+                "as in --columns 'date,cases,deaths'."
+            )
+        header = above[-1]
+    return Table(_names(sheet.rows[header]), sheet.rows[header + 1 :], sheet.delimiter)
+
+
+def _first_data(rows: Sequence[Row]) -> int:
+    """The first row with numbers that is about as wide as the table, which a line such as 'Year, 2020' is not."""
+    found = [i for i, row in enumerate(rows[:MOST_ABOVE]) if _is_data(row)]
+    if not found:
+        raise InputError("It has no rows with a time and a number. It needs a column of each.")
+    for i in found:  # a wider row of text, straight below, is the header
+        below = rows[i + 1 : i + 2]
+        if not (below and below[0].filled > rows[i].filled and not _is_data(below[0])):
+            return i
+    return found[0]
+
+
+def _is_data(row: Row) -> bool:
+    return row.filled > 1 and any(is_number(cell) for cell in row.cells)
+
+
+def _is_text(row: Row) -> bool:
+    """Whether a row could be a header: it has words, and no date."""
+    return not any(map(readings, row.cells)) and any(cell and not is_number(cell) for cell in row.cells)
+
+
+def _names(row: Row) -> list[str]:
+    return [f"{cell:.15g}" if isinstance(cell, float) else " ".join(str(cell or "").split()) for cell in row.cells]
+
+
+def _matches(name: str, names: Sequence[str]) -> list[int]:
+    exact = [i for i, other in enumerate(names) if other == name.strip()]
+    return (exact or [i for i, other in enumerate(names) if key(other) == key(name)]) if key(name) else []
+
+
+def _sums(text: str, names: Sequence[str], sign: int = 1) -> list[list[tuple[int, str]]]:
+    """The ways to read `text` as signed names, those with the fewest terms first."""
+    if _matches(text, names):
+        return [[(sign, text.strip())]]
+    ways = []
+    for operator in re.finditer(r"[-+−–]", text):
+        head, tail = text[: operator.start()], text[operator.end() :]
+        following = 1 if operator[0] == "+" else -1
+        if _matches(head, names):
+            ways += [[(sign, head.strip()), *rest] for rest in _sums(tail, names, following)]
+        elif not head.strip():
+            ways += _sums(tail, names, sign * following)
+    return sorted(ways, key=len)
+
+
+def _no_column(name: str, names: Sequence[str]) -> InputError:
+    known = [other for other in names if other]
+    message = str(unknown("column", name, known))
+    if "Did you mean" in message:
+        message += f" The columns are {', '.join(known[:20])}{', ...' if len(known) > 20 else '.'}"
+    if re.search(r"[*/]\s*[\d.(]|[\d)]\s*\*", name):
+        message += ' Columns can only be added and subtracted: put a scale on the model\'s side, as in "67e6*I=cases".'
+    if not (name + "".join(known)).isascii():
+        message += " If the names look garbled, give --encoding."
+    return InputError(message)

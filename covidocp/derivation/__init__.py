@@ -1,0 +1,1 @@
+"""Deriving the optimality system, and checking one made by hand."""

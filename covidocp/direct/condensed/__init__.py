@@ -1,0 +1,1 @@
+"""Newton's method on the collocation equations, with the states eliminated interval by interval."""

@@ -1,0 +1,160 @@
+"""The collocation equations, linearised, with each interval's states eliminated by one dense solve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from covidocp.base.frozen import Array
+from covidocp.direct.iterate import Iterate
+from covidocp.direct.mesh import Mesh
+from covidocp.direct.nlp.element import Elements
+from covidocp.model.piecewise import differentiation, quadrature
+from covidocp.model.problem import Problem
+
+from .riccati import Chain
+
+
+class Point:
+    """States `x` and controls `u` at the nodes of a mesh, to be changed in place, in a problem without constraints."""
+
+    @classmethod
+    def of(cls, elements: Elements, problem: Problem, guess: Iterate) -> Point:
+        return cls(elements, problem, guess.mesh, guess.x[:, 1:], guess.u)
+
+    def __init__(self, elements: Elements, problem: Problem, mesh: Mesh, x: Array, u: Array) -> None:
+        self.elements, self.problem, self.mesh = elements, problem, mesh
+        self.node, self.endpoint = elements.node(), elements.endpoint
+        n = len(problem.states)
+        self.p, self.x0, self.n = problem.p, problem.x0, n
+        self.weights, self.D = quadrature(mesh.nodes), differentiation(mesh.state_nodes)[1:]
+        self.z = np.empty((len(mesh), mesh.degree, self.node.inputs))
+        self.x, self.u = self.z[..., :n], self.z[..., n:-3]
+        self.x[:], self.u[:] = x, np.clip(u, *problem.bounds)
+        self.z[..., -3] = mesh.breaks[:-1, None] + mesh.widths[:, None] * mesh.nodes
+        self.z[..., -2], self.z[..., -1] = mesh.widths[:, None], mesh.horizon
+
+    @property
+    def polynomials(self) -> Array:
+        """The states at each interval's start and nodes."""
+        return np.concatenate([np.vstack([self.x0, self.x[:-1, -1]])[:, None], self.x], axis=1)
+
+    @property
+    def end(self) -> Array:
+        return np.append(self.x[-1, -1], self.mesh.horizon)
+
+    def defects(self) -> Array:
+        return self.node.values(self.z, self.p)[..., : self.n] - self.D @ self.polynomials
+
+    def costs(self) -> tuple[Array, float]:
+        """The running cost of each interval, and the objective."""
+        costs = self.node.values(self.z, self.p)[..., self.n] @ self.weights
+        return costs, float(costs.sum() + self.endpoint.values(self.end, self.p)[0])
+
+    def jacobians(self) -> tuple[Array, Array]:
+        """Of the rates and of the running cost, times the interval's width, in (x, u) at each node."""
+        jacobians = self.node.jacobians(self.z, self.p)
+        return jacobians[..., : self.n, :], jacobians[..., self.n, :]
+
+    def terminal_gradient(self) -> Array:
+        return self.endpoint.jacobians(self.end, self.p)[0, : self.n]
+
+    def terminal_hessian(self) -> Array:
+        return self.endpoint.hessians(self.end, self.p, np.ones(1))[: self.n, : self.n]
+
+    def hessians(self, costates: Array) -> Array:
+        """Of the Hamiltonian times the interval's width, in (x, u) at each node."""
+        return self.node.hessians(self.z, self.p, np.concatenate([costates, np.ones_like(costates[..., :1])], axis=-1))
+
+    def iterate(self, costates: Array, iterations: int) -> Iterate:
+        costs, objective = self.costs()
+        mesh = self.mesh
+        none = np.zeros((*mesh.weights.shape, 0))
+        return Iterate(mesh, self.polynomials, self.u.copy(), objective, costates, none, np.zeros(0), costs, iterations)
+
+
+class Condensed:
+    """Within an interval, every step is linear in v = (the step of its first state, 1, the steps of its controls)."""
+
+    def __init__(self, point: Point) -> None:
+        count, s, n = self.shape = point.x.shape
+        self.point = point
+        self.rates_z, self.cost_z = point.jacobians()
+        self._inverse = np.empty((count, s * n, s * n))
+        nodes, base = np.arange(s), point.D[:, None, 1:, None] * np.eye(n)[:, None]
+        for batch in _batches(count, base.size):
+            M = np.repeat(base[None], batch.stop - batch.start, axis=0)
+            M[:, nodes, :, nodes, :] -= self.rates_z[batch, ..., :n].swapaxes(0, 1)
+            self._inverse[batch] = np.linalg.inv(M.reshape(-1, s * n, s * n))
+        self._by_start = -(point.D[:, 0] @ self._inverse.reshape(count, s * n, s, n)).reshape(count, s, n, n)
+
+    def solve(self, right: Array) -> Array:
+        """The step in each interval's states that a forcing gives, with its first state and its controls at rest."""
+        return (self._inverse @ right.reshape(*self._inverse.shape[:2], -1)).reshape(right.shape)
+
+    def correction(self, defects: Array) -> Array:
+        """The step in the states that removes `defects` under unchanged controls."""
+        count, _, n = self.shape
+        own, starts = self.solve(defects), np.zeros((count, n))
+        for k in range(count - 1):
+            starts[k + 1] = self._by_start[k, -1] @ starts[k] + own[k, -1]
+        return own + (self._by_start @ starts[:, None, :, None])[..., 0]
+
+    def costates(self, gradients: Array, last: Array) -> Array:
+        """The solution of the discrete adjoint equations, from the cost's gradient in x at the nodes and at the end."""
+        count, s, n = self.shape
+        sources = gradients * self.point.weights[:, None]
+        own, ends = np.einsum("kji,kjil->kl", sources, self._by_start), np.tile(last, (count, 1))
+        for k in range(count - 1, 0, -1):
+            ends[k - 1] = ends[k] @ self._by_start[k, -1] + own[k]
+        sources[:, -1] += ends
+        return (sources.reshape(count, 1, s * n) @ self._inverse).reshape(count, s, n) / self.point.weights[:, None]
+
+    def sensitivities(self, unit: Array) -> Array:
+        """Z, with which the steps in (x, u) at the nodes are Z v, for controls in these units. Its 1 does nothing."""
+        count, s, n = self.shape
+        m, a = len(unit), n + 1
+        Z = np.zeros((count, s, n + m, a + s * m))
+        Z[:, :, n:, a:] = np.diag(np.tile(unit, s)).reshape(s, m, s * m)
+        Z[:, :, :n, :n] = self._by_start
+        by_node = self._inverse.reshape(count, s * n, s, n).swapaxes(1, 2) @ (self.rates_z[..., n:] * unit)
+        Z[:, :, :n, a:] = by_node.swapaxes(1, 2).reshape(count, s, n, s * m)
+        return Z
+
+
+class Quadratic:
+    """The cost to second order in the steps, along the linearised equations."""
+
+    def __init__(self, model: Condensed, costates: Array, unit: Array) -> None:
+        count = len(costates)
+        self.model, self.hessians, self._Z = model, model.point.hessians(costates), model.sensitivities(unit)
+        self._flat = self._Z.reshape(count, -1, self._Z.shape[-1])
+        self._weights = model.point.weights[:, None]
+        self._Q = np.empty((count, *self._flat.shape[-1:] * 2))
+        for batch in _batches(count, self._Z[0].size):
+            curved = (self.hessians[batch] * self._weights[..., None]) @ self._Z[batch]
+            self._Q[batch] = self._flat[batch].swapaxes(1, 2) @ curved.reshape(self._flat[batch].shape)
+
+    def chain(self, cost_z: Array, defects: Array, moves: Array) -> Chain:
+        """For steps that remove the `defects`, and move the controls by `moves` besides their entries of v."""
+        model, (count, _, n), Z, Q = self.model, self.model.shape, self._Z, self._Q
+        Z[:, :, n:, n] = moves
+        Z[:, :, :n, n] = model.solve(defects + (model.rates_z[..., n:] @ moves[..., None])[..., 0])
+        gradients = (cost_z + (self.hessians @ Z[..., n, None])[..., 0]) * self._weights
+        Q[:, n] = Q[:, :, n] = (gradients.reshape(count, 1, -1) @ self._flat)[:, 0]
+        T, P = np.zeros((count, n + 1, Z.shape[-1])), np.zeros((n + 1, n + 1))
+        T[:, :n], T[:, n, n], Q[:, n, n] = Z[:, -1, :n], 1.0, 0.0
+        P[:n, :n] = model.point.terminal_hessian()
+        P[:n, n] = P[n, :n] = model.point.terminal_gradient()
+        return Chain(Q, T, P)
+
+    def steps(self, v: Array) -> Array:
+        """In (x, u) at the nodes, for the last chain."""
+        return (self._flat @ v[..., None]).reshape(self._Z.shape[:-1])
+
+
+def _batches(count: int, size: int) -> Iterator[slice]:
+    """Intervals in groups whose matrices of this size fit in the processor's cache."""
+    step = max(1, 100_000 // size)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -1,0 +1,1 @@
+"""How wrong an iterate is, and the mesh that mends it."""

@@ -1,0 +1,1 @@
+"""The problem on one mesh as a sparse NLP, for IPOPT."""

@@ -1,0 +1,1 @@
+"""Where the controls jump or have kinks."""

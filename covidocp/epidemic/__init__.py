@@ -1,1 +1,0 @@
-"""Questions an epidemiologist asks of a model: R0, equilibria, fits, strategies and scans."""

@@ -1,0 +1,58 @@
+"""The values that a fit may change: where each starts, and its bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+
+import casadi as ca
+import numpy as np
+
+from covidocp.base.errors import InputError, finite
+from covidocp.model.compiled import Pointwise
+from covidocp.model.following import following
+from covidocp.model.problem import Problem
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+class Unknowns:
+    """Unless `bounds` says otherwise, no value that starts non-negative may turn negative."""
+
+    def __init__(self, problem: Problem, free: Iterable[str], bounds: Bounds) -> None:
+        listed = free.split(",") if isinstance(free, str) else () if free is None else free
+        self.names = list(dict.fromkeys(filter(None, (str(name).strip() for name in listed))))
+        if not self.names:
+            raise InputError("Name the parameters or initial values to estimate, as in --free beta,gamma.")
+        symbols, p, x0 = following(problem, self.names)
+        start = np.array([problem.quantities[name].value for name in self.names])
+        self.lower, self.upper = _keeping_signs(symbols, ca.vertcat(p, x0), start)
+        for name, pair in bounds.items():
+            if name not in self.names:
+                raise InputError(f"{name} has bounds but is not free. Add it to --free, or drop its bounds.")
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise InputError(f"The bounds of {name} must be a pair (low, high), not {pair!r}.")
+            i = self.names.index(name)
+            for side, bound in zip((self.lower, self.upper), pair, strict=True):
+                if bound is not None:
+                    side[i] = bound if bound in (-math.inf, math.inf) else finite(f"A bound of {name}", bound)
+        for name, low, high in zip(self.names, self.lower, self.upper, strict=True):
+            if not low < high:
+                raise InputError(f"The bounds of {name}, {low:g} and {high:g}, leave it no room. Make low < high.")
+        self.start = np.clip(start, self.lower, self.upper)
+
+
+def _keeping_signs(symbols: ca.SX, values: ca.SX, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds from each value that is linear in one unknown: S itself gives S >= 0, and L = N - S gives S <= N."""
+    lower, upper = np.full(len(start), -np.inf), np.full(len(start), np.inf)
+    evaluate = Pointwise([symbols], [values, ca.jacobian(values, symbols).T])
+    (present, slopes), at_zero = evaluate(start), evaluate(np.zeros_like(start))[0]
+    for k, slope in enumerate(slopes.reshape(-1, len(start))):
+        if present[k] >= 0 and np.count_nonzero(slope) == 1 and ca.is_linear(values[k], symbols):
+            (i,) = np.flatnonzero(slope)
+            edge = -at_zero[k] / slope[i] + 0.0
+            if slope[i] > 0:
+                lower[i] = max(lower[i], edge)
+            else:
+                upper[i] = min(upper[i], edge)
+    return lower, upper

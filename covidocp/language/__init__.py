@@ -1,0 +1,1 @@
+"""Problems as text: finding, reading and writing problem files."""

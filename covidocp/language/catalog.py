@@ -1,0 +1,53 @@
+"""Finding a problem from its name or path."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from covidocp.base.errors import InputError, unknown
+from covidocp.model.problem import Problem
+
+PACKAGE = "covidocp_problems"
+
+
+def builtin_names() -> list[str]:
+    return list(importlib.import_module(PACKAGE).PROBLEMS)
+
+
+def load(
+    problem: str | os.PathLike[str],
+    *,
+    set: Mapping[str, float] | None = None,
+    off: Iterable[str] = (),
+    horizon: float | None = None,
+) -> Problem:
+    """A built-in problem (`name`), a problem file (`path`), or a scenario of either (`name:scenario`).
+
+    `set`, `off` and `horizon` are passed to `Problem.replace`.
+    """
+    text = os.fspath(problem)
+    base, colon, scenario = text.rpartition(":")
+    # A colon may also be part of a path, as after a Windows drive letter.
+    if not colon or os.path.isfile(text) or "/" in scenario or "\\" in scenario:
+        found = _find(text)
+    else:
+        found = _find(base).scenario(scenario)
+    return found.replace(set=set, off=off, horizon=horizon) if set or off or horizon is not None else found
+
+
+def _find(name: str) -> Problem:
+    builders = importlib.import_module(PACKAGE).PROBLEMS
+    if name in builders:
+        return builders[name]()
+    path = Path(name)
+    if os.path.exists(name):
+        from .file import read_problem
+
+        return read_problem(path)
+    if path.suffix or len(path.parts) > 1:
+        beside = sorted(str(other) for other in path.parent.glob("*.toml")) if os.path.isdir(path.parent) else []
+        raise unknown("problem file", name, beside) if beside else InputError(f"There is no file '{name}'.")
+    raise unknown("problem", name, [*builders, *(other.name for other in Path().glob("*.toml"))])

@@ -1,0 +1,1 @@
+"""Each file turns a Problem into a plainer one, and its Solution back."""

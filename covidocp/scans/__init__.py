@@ -1,0 +1,1 @@
+"""Solving at many values, on one machine or a cluster."""

@@ -1,0 +1,102 @@
+"""Running a scan on a Dask cluster. Its scheduler places the points, and moves those of a worker that is lost."""
+
+from __future__ import annotations
+
+import pickle
+import queue
+import time
+import uuid
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from covidocp.base.errors import InputError
+
+from .work import Job, Record, Task, failure, solve_on_cluster
+
+CONNECT_SECONDS = 10
+PATIENCE = 60  # seconds for which a cluster may have no workers
+IN_FLIGHT = 2000
+
+
+@contextmanager
+def connect(scheduler: Any) -> Iterator[Any]:
+    """A client for the scheduler at an address. A caller's own client is used as it is, and left open."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A cluster needs Dask. Install it with: pip install 'covidocp[cluster]'") from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) or not scheduler.strip():  # Dask would start a cluster of its own
+        raise InputError("Give the scheduler's address, as `dask scheduler` prints it, or a distributed.Client.")
+    try:
+        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at '{scheduler}' ({error}). Give the address that `dask scheduler` prints."
+        ) from None
+    with client:
+        yield client
+
+
+def run(client: Any, job: Job, tasks: Sequence[Task]) -> Generator[Record, None, None]:
+    """Yield the tasks' records as they finish. Closing the generator cancels the rest."""
+    from distributed import KilledWorker
+
+    scan = uuid.uuid4().hex
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    waiting: dict[Any, Task] = {}
+    remaining = iter(tasks)
+    try:
+        # As a task and not as scattered data, the job is sent once and still outlives any worker.
+        shared = client.submit(bytes, pickle.dumps(job), key=f"covidocp-job-{scan}")
+        staffed = time.monotonic()
+        while True:
+            if len(waiting) <= IN_FLIGHT // 2 and (batch := list(islice(remaining, IN_FLIGHT // 2))):
+                keys = [f"covidocp-{scan}-{task.point}" for task in batch]
+                arguments = [shared] * len(batch), [scan] * len(batch), [tuple(task) for task in batch]
+                for future, task in zip(client.map(solve_on_cluster, *arguments, key=keys), batch, strict=True):
+                    waiting[future] = task
+                    future.add_done_callback(finished.put)
+            if not waiting:
+                return
+            try:
+                future = finished.get(timeout=1)
+            except queue.Empty:
+                if client.status != "running":
+                    raise _stopped("the scheduler is gone") from None
+                if client.nthreads():
+                    staffed = time.monotonic()
+                elif time.monotonic() - staffed > PATIENCE:
+                    raise _stopped(f"it has had no workers for {PATIENCE} s") from None
+                continue
+            staffed = time.monotonic()
+            try:
+                # A result that was lost with its worker is being computed again, so do not wait for it here.
+                record = future.result(timeout=5)
+            except TimeoutError:
+                future.add_done_callback(finished.put)
+                continue
+            except KilledWorker:
+                record = failure(waiting[future], "Several workers died on this point. Is memory short?")
+            del waiting[future]
+            future.release()
+            yield record
+    except InputError:
+        raise
+    except CancelledError:
+        raise _stopped("the scheduler is gone, or has cancelled the work") from None
+    except Exception as error:
+        reason = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(".")
+        raise _stopped(f"{reason}. The scheduler and the workers all need the same covidocp") from None
+    finally:
+        for future in waiting:
+            future.release()
+
+
+def _stopped(reason: str) -> InputError:
+    return InputError(f"The cluster cannot go on: {reason}. Once it runs, the same command goes on from here.")

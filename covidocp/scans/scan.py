@@ -1,0 +1,149 @@
+"""Solving a problem at many values of its parameters, initial values or horizon."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib
+import os
+import pickle
+import threading
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from covidocp.base.errors import InputError
+from covidocp.model.problem import Problem
+from covidocp.output.files import check_folder
+
+from . import cluster as scans_cluster
+from . import local as scans_local
+from .journal import Journal
+from .points import Points, gather
+from .results import Results
+from .work import Job, Record, Task, Worker
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Runner = Callable[[Sequence[Task]], Generator[Record, None, None]]
+
+
+def scan(
+    problem: Problem,
+    vary: Mapping[str, Iterable[float]] | None = None,
+    *,
+    points: pd.DataFrame | Mapping[str, Iterable[float]] | str | os.PathLike[str] | None = None,
+    keep: Iterable[str] = (),
+    method: str = "collocation",
+    tol: float = 1e-8,
+    time_limit: float | None = None,
+    warm: bool = True,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> pd.DataFrame:
+    """Solve at every combination of the values in `vary`, and at every row of `points`; return a row for each.
+
+    The names are parameters, states (for their initial values) or `horizon`. `points` is a table or the path of a CSV
+    file, and `keep` names those of its columns that are only labels. The work runs in `jobs` processes, by default
+    one for each core, or on the Dask cluster at the address `scheduler`. With `out`, rows reach that folder as they
+    finish, and the same call goes on where an earlier one stopped. `progress` is called with the points done and
+    their total.
+    """
+    if jobs is not None and (not isinstance(jobs, Integral) or jobs < 1):
+        raise InputError(f"The number of jobs must be a whole number of at least 1, not {jobs!r}.")
+    if jobs is not None and scheduler is not None:
+        raise InputError("A cluster has its own workers. Give either --jobs or --scheduler.")
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
+    grid = gather(problem, vary, points, keep)
+    job = Job(problem, grid.names, method, tol, time_limit)
+    worker = Worker(job)  # refuses a method or a tolerance before anything is written
+    folder = None if out is None else check_folder(out)
+    results = Results(job, grid, warm)
+    jobs = min(int(jobs or scans_local.cores()), len(grid.values))
+
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(scans_cluster.connect(scheduler))
+        journal = None if folder is None else stack.enter_context(closing(Journal(folder, _identity(job, grid))))
+
+        def run(tasks: Sequence[Task]) -> Generator[Record, None, None]:
+            if client is not None:
+                return scans_cluster.run(client, job, tasks)
+            return scans_local.run(job, tasks, jobs) if jobs > 1 else (worker(task) for task in tasks)
+
+        if client is None and jobs > 1:
+            # These imports take as long as many solves, so they overlap with the work and do not follow it.
+            modules = ["pandas", *(["covidocp.scans.figures"] if folder else [])]
+            imports = threading.Thread(target=lambda: [importlib.import_module(name) for name in modules])
+            imports.start()
+            stack.callback(imports.join)
+        _complete(results, run, journal, time_limit, progress)
+
+    import pandas as pd
+
+    if folder is not None:
+        from . import figures as scans_figures
+
+        scans_figures.save(problem, results, folder)
+    return pd.DataFrame(results.rows(), columns=results.header)
+
+
+def _complete(
+    results: Results,
+    run: Runner,
+    journal: Journal | None,
+    time_limit: float | None,
+    progress: Callable[[int, int], None] | None,
+) -> None:
+    if journal:
+        for record in journal.records():
+            results.add(record)
+        journal.rewrite(results.header, results.rows())
+    total = len(results.statuses)
+    report = progress or (lambda done, total: None)
+    try:
+        while tasks := results.tasks():
+            warm = results.warm
+            report(total - len(tasks), total)
+            with closing(run(tasks)) as records:
+                for done, record in enumerate(records, total - len(tasks) + 1):
+                    record["time_limit"] = None if time_limit is None else float(time_limit)
+                    first = results.add(record)
+                    if journal:
+                        journal.add(record, results.row(record["point"]) if first else None)
+                    report(done, total)
+                    if results.warm != warm:
+                        break
+    except KeyboardInterrupt as interrupt:
+        if journal:
+            interrupt.add_note("The rows so far are saved, and the same command goes on from them.")
+        raise
+    if journal:
+        journal.rewrite(results.header, results.rows())
+
+
+def _identity(job: Job, points: Points) -> dict[str, Any]:
+    """What must be the same for two runs to be one scan. Where and how fast it runs may change."""
+
+    def digest(*parts: Any) -> str:
+        return hashlib.sha256(b"".join(p if isinstance(p, bytes) else repr(p).encode() for p in parts)).hexdigest()
+
+    problem, horizon = job.problem, job.problem.horizon
+    return {
+        "equations": digest(
+            pickle.dumps(problem.equations, protocol=4),
+            [(constraint.kind, constraint.relation) for constraint in problem.constraints],
+            problem.epidemic.infected if problem.epidemic else None,
+        ),
+        "values": digest(
+            [(name, float(q.value), q.derived) for name, q in problem.quantities.items()],
+            [(name, control.off) for name, control in problem.controls.items()],
+            [float(time) for time in (horizon.value, horizon.lower, horizon.upper)],
+        ),
+        "points": digest(points.names, points.values.astype("<f8").tobytes(), points.labels),
+        "method": job.method,
+        "tol": float(job.tol),
+    }

@@ -1,0 +1,1 @@
+"""Integrating a given policy, and the check behind `optimal`."""

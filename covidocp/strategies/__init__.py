@@ -1,0 +1,1 @@
+"""Comparing the combinations of controls."""

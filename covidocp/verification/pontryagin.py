@@ -1,0 +1,198 @@
+"""How far a solution is from Pontryagin's conditions, between its nodes too.
+
+H = L + lambda . f + mu . g + nu . (the integrands of integral constraints), and Phi is the terminal cost with the other
+terms in nu. The equations are judged in integral form, since controls jump, and costates too where a state constraint
+starts or stops binding. Every residual is relative, and of first order in the error of the trajectories.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial import legendre
+
+from covidocp.base.frozen import Array, Named
+from covidocp.model.compiled import LOCK, Pointwise
+from covidocp.model.equations import rows
+from covidocp.model.piecewise import gauss, quadrature
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution
+from covidocp.simulation.margins import Margins, control_sizes
+
+POINTS = gauss(12)
+_BASIS = np.linalg.inv(legendre.legvander(2 * POINTS - 1, len(POINTS) - 1))
+CHECKS = np.array([0.2, 0.5, 0.8])
+# From values at POINTS, the integral from an interval's start to each of CHECKS.
+PARTIAL = legendre.legval(2 * CHECKS - 1, legendre.legint(_BASIS, lbnd=-1)).T / 2
+
+
+def residual_limit(tol: float) -> float:
+    """The cost is flat at an optimum, so an error of tol in it leaves about its root in the trajectories."""
+    return min(10 * max(tol, 1e-10) ** 0.5, 0.1)
+
+
+def residuals(solution: Solution) -> Named[float]:
+    """By name: dynamics, adjoint, minimum, transversality, and where they apply hamiltonian and complementarity."""
+    with LOCK, np.errstate(all="ignore"):
+        along = _Along(solution)
+        found = {
+            "dynamics": along.dynamics(),
+            "adjoint": along.adjoint(),
+            "minimum": along.minimum(),
+            "transversality": along.transversality(),
+        }
+        if along.autonomous:
+            found["hamiltonian"] = along.constancy()
+        if solution.problem.constraints:
+            found["complementarity"] = along.complementarity()
+    return Named((name, float(value) if np.isfinite(value) else np.inf) for name, value in found.items())
+
+
+class _Along:
+    """The terms of the conditions along one solution.
+
+    Where a path constraint's multiplier is a spike and no polynomial, only its nodes mean anything. Those `rough`
+    intervals are integrated by their own nodes, and the costates are compared across them and not within them.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self.problem, self.trajectory, self.horizon = solution.problem, solution.trajectory, solution.horizon
+        problem, trajectory = self.problem, self.trajectory
+        self.nu = np.array([0.0 if c.kind == "path" else -solution.shadow_prices[c.name] for c in problem.constraints])
+        self._compile(problem)
+        self.margins = Margins.of(problem)
+        self.sizes = self.margins.sizes(problem, trajectory.states, trajectory.controls, solution.objective)
+        self.widths = trajectory.states.widths
+        self.dense, self.nodal = self._sample(POINTS), self._sample(trajectory.controls.nodes)
+        self.rough = np.zeros(len(self.widths), dtype=bool)
+        if trajectory.multipliers is not None:
+            mu, cost = trajectory.multipliers, self.sizes.objective / self.sizes.constraints[problem.indices("path")]
+            self.rough |= (mu.tail() * self.widths[:, None] > 1e-5 * cost).any(axis=1)
+        self.end = trajectory.states(self.horizon)
+        self.Phi_x, self.Phi_tf = self._endpoint(self.end, problem.p, self.horizon)
+        peaks = np.abs(self.dense["costates"][~self.rough]).max(axis=(0, 1), initial=0.0)
+        # A costate is negligible if a change in its state by all its size would hardly move the cost.
+        self.costate_sizes = np.maximum(peaks, np.abs(self.Phi_x)) + 0.1 * self.sizes.objective / self.sizes.states
+
+    def _compile(self, problem: Problem) -> None:
+        s, path = problem.symbols, problem.indices("path")
+        costates, mu = ca.SX.sym("lambda", s.x.numel()), ca.SX.sym("mu", len(path))
+        g, H, Phi = rows(s.left - s.right, path), s.running + ca.dot(costates, s.dynamics), s.terminal
+        for i in problem.indices("integral"):
+            H, Phi = H + self.nu[i] * s.left[i], Phi - self.nu[i] * s.right[i]
+        for i in problem.indices("terminal"):
+            Phi += self.nu[i] * (s.left[i] - s.right[i])
+        H += ca.dot(mu, g)
+        H_u, f_x = ca.gradient(H, s.u), ca.fabs(ca.jacobian(s.dynamics, s.x))
+        terms = {
+            "H": H,
+            "H_x": ca.gradient(H, s.x),
+            "H_u": H_u,
+            "H_uu": ca.diag(ca.jacobian(H_u, s.u)),
+            "H_T": (H + s.t * ca.gradient(H, s.t)) / s.tf + ca.gradient(H, s.tf),  # on stretching time
+            "f": s.dynamics,
+            "g": g,
+            "left": s.left,
+            "H_terms": ca.fabs(s.running) + ca.dot(ca.fabs(costates), ca.fabs(s.dynamics) + f_x @ ca.fabs(s.x)),
+            "H_x_terms": f_x.T @ ca.fabs(costates),
+            "f_terms": f_x @ ca.fabs(s.x),
+        }
+        self._names, self._terms = list(terms), Pointwise([*s.arguments, costates, mu], list(terms.values()))
+        self._H = Pointwise([*s.arguments, costates, mu], [H])
+        self._endpoint = Pointwise([s.x, s.p, s.tf], [ca.gradient(Phi, s.x), ca.gradient(Phi, s.tf)])
+        self.autonomous = not ca.depends_on(H, s.t)
+        self.mixed = [ca.depends_on(g, s.u[j]) for j in range(s.u.numel())]
+
+    def _sample(self, points: Array) -> dict[str, Array]:
+        trajectory, problem = self.trajectory, self.problem
+        t, x = trajectory.states.inner_times(points)[..., None], trajectory.states.sample(points)
+        u, costates = np.clip(trajectory.controls.sample(points), *problem.bounds), trajectory.costates.sample(points)
+        mu = np.zeros(0) if trajectory.multipliers is None else trajectory.multipliers.sample(points)
+        terms = dict(zip(self._names, self._terms(t, x, u, problem.p, self.horizon, costates, mu), strict=True))
+        weights = (self.widths[:, None] * quadrature(points))[..., None]
+        return {**terms, "t": t, "x": x, "u": u, "costates": costates, "mu": mu, "weights": weights}
+
+    def _integrals(self, dense: Array, nodal: Array) -> Array:
+        """The integral over each interval."""
+        by_points, by_nodes = (dense * self.dense["weights"]).sum(axis=1), (nodal * self.nodal["weights"]).sum(axis=1)
+        return np.where(self.rough[:, None], by_nodes, by_points)
+
+    def _integral(self, name: str) -> Array:
+        return self._integrals(self.dense[name], self.nodal[name])
+
+    def _accumulated(self, name: str) -> tuple[Array, Array]:
+        """The integral from 0 to each of CHECKS in each interval, and to the end."""
+        whole = self._integral(name)
+        within = self.widths[:, None, None] * (PARTIAL @ self.dense[name])
+        return (np.cumsum(whole, axis=0) - whole)[:, None] + within, whole.sum(axis=0)
+
+    def dynamics(self) -> float:
+        """x - the integral of f is constant: its total variation."""
+        inside, total = self._accumulated("f")
+        drift = (self.trajectory.states.sample(CHECKS) - inside)[~self.rough].reshape(-1, len(total))
+        variation = np.abs(np.diff(np.vstack([self.problem.x0, drift, self.end - total]), axis=0)).sum(axis=0)
+        return (variation / (self.sizes.states + self._integral("f_terms").sum(axis=0))).max()
+
+    def adjoint(self) -> float:
+        """lambda + the integral of dH/dx is constant: its total variation."""
+        costates, (inside, total) = self.trajectory.costates, self._accumulated("H_x")
+        drift = (costates.sample(CHECKS) + inside)[~self.rough].reshape(-1, len(total))
+        last = self.Phi_x if self.rough[-1] else costates(self.horizon)
+        first = drift[:0] if self.rough[0] and len(drift) else costates(0.0)
+        variation = np.abs(np.diff(np.vstack([first, drift, last + total]), axis=0)).sum(axis=0)
+        return (variation / (self.costate_sizes + self._integral("H_x_terms").sum(axis=0))).max()
+
+    def minimum(self) -> float:
+        """The integral of H - min H, over the cost. Where H is curved in the control that is a square, so its root."""
+        drops = self._integrals(self._drops(self.dense), self._drops(self.nodal)).sum(axis=0) / self.sizes.objective
+        return np.sqrt(drops[0]) + drops[1]
+
+    def _drops(self, at: dict[str, Array]) -> Array:
+        """How far H falls by moving each control: first those in which it is curved, then the others."""
+        problem, u, slope = self.problem, at["u"], np.nan_to_num(at["H_u"], posinf=1e300, neginf=-1e300)
+        lower, upper = problem.bounds
+        reach, curvature = control_sizes(problem, u), np.clip(np.nan_to_num(at["H_uu"]), 0, 1e300)
+        low, high = np.maximum(lower, u - reach), np.minimum(upper, u + reach)
+        step = np.clip(np.nan_to_num(-slope / curvature), low - u, high - u)
+        drops = np.zeros_like(u)
+        for j, only in enumerate(np.eye(len(lower), dtype=bool)):
+            trials = [u + part * step for part in (1.0, 0.1)]
+            if not self.mixed[j]:  # the minimum is over all values, not only those nearby
+                ends = np.where(np.isfinite(lower), lower, low), np.where(np.isfinite(upper), upper, high)
+                trials += [(1 - share) * ends[0] + share * ends[1] for share in np.linspace(0, 1, 9)]
+            for trial in trials if lower[j] < upper[j] else ():
+                point = at["t"], at["x"], np.where(only, trial, u), problem.p, self.horizon, at["costates"], at["mu"]
+                drops[..., j] = np.fmax(drops[..., j], (at["H"] - self._H(*point)[0])[..., 0])
+        curved = curvature > 0
+        return np.stack([(drops * curved).sum(axis=-1), (drops * ~curved).sum(axis=-1)], axis=-1)
+
+    def transversality(self) -> float:
+        """lambda(T) = dPhi/dx, and the cost is stationary in a free horizon. A spike at the end is `adjoint`'s."""
+        miss = np.abs(self.trajectory.costates(self.horizon) - self.Phi_x) / self.costate_sizes
+        worst, limits = 0.0 if self.rough[-1] else miss.max(), self.problem.horizon
+        if limits.free:
+            slope = self._integral("H_T").sum() + self.Phi_tf[0]
+            room = self.horizon - limits.lower if slope > 0 else limits.upper - self.horizon
+            scale = self.sizes.objective + self._integral("H_terms").sum()
+            worst = max(worst, abs(slope) * min(room, self.horizon) / scale)
+        return worst
+
+    def constancy(self) -> float:
+        """The integral of |H - its mean|, over that of its terms."""
+        H, weights = self.dense["H"][~self.rough], self.dense["weights"][~self.rough]
+        if not len(H):
+            H, weights = self._integral("H") / self.widths[:, None], self.widths[:, None]
+        spread = (weights * np.abs(H - (weights * H).sum() / weights.sum())).sum()
+        return spread / (self.sizes.objective + self._integral("H_terms").sum())
+
+    def complementarity(self) -> float:
+        """The cost that multipliers put on constraints that are slack, or that have the wrong sign."""
+        problem, path, nodal = self.problem, self.problem.indices("path"), self.nodal
+        signs = np.array([{"<=": 1.0, ">=": -1.0, "==": 0.0}[c.relation] for c in problem.constraints])
+        integrals = self._integral("left").sum(axis=0)[problem.indices("integral")]
+        slack = self.margins.at_end(problem, self.end, integrals, self.horizon)[1]
+        total = (np.abs(self.nu * slack) + np.maximum(-signs * self.nu, 0) * self.sizes.constraints).sum()
+        if path:
+            wrong = np.maximum(-signs[path] * nodal["mu"], 0) * self.sizes.constraints[path]
+            total += (nodal["weights"] * (np.abs(nodal["mu"] * nodal["g"]) + wrong)).sum()
+        return total / self.sizes.objective

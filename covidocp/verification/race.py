@@ -1,0 +1,165 @@
+"""Work against precision: every method on one problem, from cold, at several tolerances."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+import os
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from covidocp.base.errors import InputError, finite, positive, unknown
+from covidocp.indirect.boundary_value import solve_bvp
+from covidocp.indirect.hamiltonian import obstacle
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Status
+from covidocp.solver.solve import Solver, solve
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+METHODS = ("collocation", "shooting", "sweep", "textbook", "solve_bvp")
+INDIRECT = METHODS[2:]
+CLAIMS = ("optimal", "converged")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One solve. `error` is the real one, against the reference, and `estimate` the method's own.
+
+    `status` is a Solution's, or `timeout`, `skipped` where the method does not apply, or `converged` where solve_bvp
+    says so: nothing checks that.
+    """
+
+    method: str
+    tol: float
+    status: str
+    objective: float = math.nan
+    error: float = math.nan
+    estimate: float = math.nan
+    seconds: float = math.nan
+    iterations: int = 0
+    message: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Benchmark:
+    """`source` says where the `reference` optimum comes from, and how far it can be trusted."""
+
+    problem: Problem
+    reference: float
+    source: str
+    runs: tuple[Run, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(map(dataclasses.asdict, self.runs))
+
+    def to_dict(self) -> dict[str, Any]:
+        head = {"format": 1, "problem": self.problem.name, "reference": self.reference, "source": self.source}
+        return head | {"runs": [dataclasses.asdict(run) for run in self.runs]}
+
+
+def benchmark(
+    problem: Problem,
+    methods: str | Iterable[str] = METHODS,
+    tols: float | Iterable[float] = (1e-4, 1e-6, 1e-8),
+    *,
+    reference: float | None = None,
+    repeats: int = 1,
+    time_limit: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    out: str | os.PathLike[str] | None = None,
+) -> Benchmark:
+    """Time each method from problem to solution: the least of `repeats`, each within `time_limit` seconds (10).
+
+    Errors are measured against `reference`, or else against the best of tighter solves by two methods. `progress` is
+    called with the runs done and their total. `out` is a folder for benchmark.csv, benchmark.json and benchmark.png.
+    """
+    names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    levels = sorted({positive("tol", tol) for tol in (tols if isinstance(tols, Iterable) else [tols])}, reverse=True)
+    limit = 10.0 if time_limit is None else time_limit
+    for name in names:
+        if name not in METHODS:
+            raise unknown("method", name, METHODS)
+    if not names or not levels:
+        raise InputError("A benchmark needs at least one method and one tolerance.")
+    if not isinstance(repeats, numbers.Integral) or repeats < 1:
+        raise InputError(f"repeats must be a whole number of at least 1, not {repeats!r}.")
+    for tol in (levels[0], levels[-1]):
+        Solver(problem, tol=tol, time_limit=limit)  # refuses what no method could take
+    if out is not None:
+        from covidocp.output.files import check_folder
+
+        check_folder(out)
+
+    report, total = progress or (lambda done, total: None), len(names) * len(levels)
+    optimum, source = (math.nan, "") if reference is None else (finite("The reference", reference), "given")
+    report(0, total)
+    if reference is None:
+        optimum, source = _reference(problem, max(levels[-1] / 100, 1e-11), 2 * limit)
+    runs: list[Run] = []
+    for name in names:
+        timed(problem, name, 0.1, min(limit, 0.2))  # so that loading libraries is not counted
+        for tol in levels:
+            run = timed(problem, name, tol, limit)
+            for _ in range(repeats - 1 if run.status in CLAIMS else 0):
+                run = min(run, timed(problem, name, tol, limit), key=lambda each: each.seconds)
+            runs.append(dataclasses.replace(run, error=abs(run.objective - optimum) / (abs(optimum) or 1.0)))
+            report(len(runs), total)
+    result = Benchmark(problem, optimum, source, tuple(runs))
+    if out is not None:
+        from .race_figures import save
+
+        save(result, out)
+    return result
+
+
+def timed(problem: Problem, method: str, tol: float, time_limit: float) -> Run:
+    """One cold solve, with nothing kept from another."""
+    if method in INDIRECT and (reason := obstacle(problem)):
+        return Run(method, tol, "skipped", message=f"It does not apply: {reason}.")
+    start, estimate = time.perf_counter(), math.nan
+    if method == "solve_bvp":
+        objective, iterations, message = solve_bvp(problem, tol, time_limit)
+        status = "failed" if message else "converged"
+    else:
+        solution = solve(problem, method, tol, time_limit=time_limit)
+        status, objective, estimate = str(solution.status), solution.objective, solution.error
+        iterations, message = sum(step.iterations for step in solution.history), solution.message
+    seconds = time.perf_counter() - start
+    if status not in CLAIMS and seconds >= time_limit:
+        status = "timeout"
+    return Run(
+        method, tol, status, objective, math.nan, estimate, seconds, iterations, "" if status in CLAIMS else message
+    )
+
+
+def _reference(problem: Problem, tol: float, time_limit: float) -> tuple[float, str]:
+    found = []
+    for method in ("collocation", "shooting") if obstacle(problem) else ("collocation", "sweep", "shooting"):
+        for level in (tol, min(100 * tol, 0.1)):
+            solution = solve(problem, method, level, time_limit=time_limit)
+            if solution.status == Status.OPTIMAL:
+                found.append(solution)
+                break
+        if len(found) == 2:
+            break
+    if not found:
+        return math.nan, "none, since no method reached an optimum"
+    # The more accurate of two answers that are the same optimum, or else the lower.
+    lowest = min(solution.objective for solution in found)
+    same = [s for s in found if s.objective - lowest <= 1e3 * tol * abs(lowest)]
+    best = min(same, key=lambda solution: solution.error)
+    other = next((solution for solution in found if solution is not best), None)
+    if other is None:
+        return best.objective, f"by {best.method} to {best.error:.0e}, which no other method confirmed"
+    difference = abs(other.objective - best.objective) / (abs(best.objective) or 1.0)
+    return (
+        best.objective,
+        f"by {best.method} to {best.error:.0e}, from which {other.method} differs by {difference:.0e}",
+    )

@@ -1,0 +1,145 @@
+"""The parts of the direct methods: orders, derivatives, and the check that follows them."""
+
+import dataclasses
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import covidocp
+from covidocp.direct.collocation import Radau
+from covidocp.direct.condensed.riccati import Chain
+from covidocp.direct.mesh import Mesh
+from covidocp.direct.nlp import ipopt
+from covidocp.direct.shooting import MultipleShooting
+from covidocp.direct.starts.constants import Starter
+from covidocp.model.compiled import call
+from covidocp.model.method import Settings
+from covidocp.model.piecewise import Piecewise, lobatto
+from covidocp.simulation.check import certify
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def on_even_mesh(transcription, problem, intervals, degree):
+    mesh = Mesh.plain(np.linspace(0, problem.horizon.value, intervals + 1), degree, np.zeros(1, dtype=bool))
+    guess = Starter(problem).resting(problem).on(mesh)
+    return transcription(problem).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1e-3, 1e-13), Settings())
+
+
+# The objective converges with order 2s - 1 under Radau collocation, and 2s when only the control is approximated.
+@pytest.mark.parametrize(
+    "transcription, degree, order",
+    [(Radau, 2, 3), (Radau, 3, 5), (Radau, 5, 9), (MultipleShooting, 2, 4), (MultipleShooting, 3, 6)],
+)
+def test_order(transcription, degree, order):
+    problem = covidocp.load(EXAMPLES / "lq_scalar.toml", horizon=4)
+    meshes = (4, 8) if degree == 5 else (16, 32)
+    coarse, fine = (abs(on_even_mesh(transcription, problem, n, degree).objective - math.tanh(4) / 2) for n in meshes)
+    assert math.log2(coarse / fine) == pytest.approx(order, abs=0.5)
+
+
+@pytest.mark.parametrize("transcription", [Radau, MultipleShooting])
+def test_assembled_derivatives_equal_finite_differences(transcription, monkeypatch):
+    m = covidocp.Model("all", horizon=(1, 3))
+    x, y, u = m.state("x", 1), m.state("y", 0.5), m.control("u", -1, 1)
+    m.dynamics(x=-x * y + u * m.t, y=x * u**2 - y / m.tf)
+    m.minimize(running=x**2 * u + u**2, terminal=x * y * m.tf)
+    m.path(x * u <= 2)
+    m.terminal(y**2 >= 0.01)
+    m.integral(y * u**2 <= m.tf**2)
+    problem, seen = m.build(), []
+
+    def capture(nlp, *_):
+        seen.append(nlp)
+        raise ipopt.Stalled("captured")
+
+    monkeypatch.setattr(ipopt, "solve", capture)
+    mesh = Mesh.plain(np.array([0, 0.4, 1.1, 2]), 5, np.zeros(1, dtype=bool))
+    guess = (
+        Starter(problem).resting(problem).on(dataclasses.replace(mesh, junctions=np.array([0, 1, 0, 0], dtype=bool)))
+    )
+    with pytest.raises(ipopt.Stalled):
+        transcription(problem).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1, 1), Settings())
+    functions, (values, scale, _, _), random = seen[0].functions(), seen[0].variables.arrays(), np.random.default_rng(1)
+    w, step = values / scale + 0.02 * random.normal(size=len(scale)), 1e-6 * random.normal(size=len(scale))
+    multipliers = random.normal(size=functions.nlp.size1_out(1))
+
+    def rows(w):
+        return np.concatenate(call(functions.nlp, [w, []]))
+
+    def jacobian(w):
+        return np.vstack([functions.grad_f(w, [])[1].full().T, functions.jac_g(w, [])[1].full()])
+
+    upper = functions.hess_lag(w, [], 1.0, multipliers).full()
+    bend = np.append(1, multipliers) @ (jacobian(w + step) - jacobian(w - step)) / 2
+    slope = (rows(w + step) - rows(w - step)) / 2
+    assert jacobian(w) @ step == pytest.approx(slope, abs=1e-6 * np.abs(slope).max())
+    assert (upper + np.triu(upper, 1).T) @ step == pytest.approx(bend, abs=1e-6 * np.abs(bend).max())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_riccati_finds_what_a_general_minimiser_does(seed):
+    random = np.random.default_rng(seed)
+    roots, T = random.normal(size=(4, 5, 5)), 0.5 * random.normal(size=(4, 3, 5))
+    T[:, 2] = np.eye(5)[2]
+    chain = Chain(roots @ roots.swapaxes(1, 2) + 0.1 * np.eye(5), T, np.diag([1.0, 2.0, 0.0]))
+
+    def cost(steps):
+        s, total = np.array([0, 0, 1.0]), 0.0
+        for k, step in enumerate(steps.reshape(4, 2)):
+            v = np.append(s, step)
+            s, total = T[k] @ v, total + v @ chain.Q[k] @ v / 2
+        return total + s @ chain.P @ s / 2
+
+    free = random.random((4, 2)) < 0.7
+    v, convex = chain.minimum(free)
+    bounds = [(None, None) if each else (0, 0) for each in free.ravel()]
+    assert convex and cost(v[:, 3:]) == pytest.approx(minimize(cost, np.zeros(8), bounds=bounds).fun, rel=1e-6)
+    assert not Chain(-chain.Q, T, -chain.P).minimum(free)[1]
+    step, _, change, _ = chain.box_minimum(np.full((4, 2), -0.1), np.full((4, 2), 0.1), 0.0)
+    assert np.abs(step).max() <= 0.1 and cost(step) < cost(np.zeros(8)) and change == pytest.approx(cost(step))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_piecewise_polynomials_are_exact(seed):
+    random = np.random.default_rng(seed)
+    polynomial, breaks = np.polynomial.Polynomial(random.normal(size=5)), np.sort(np.append([0, 1], random.random(4)))
+    t = breaks[:-1, None] + np.diff(breaks)[:, None] * lobatto(5)
+    pieces, times = Piecewise(breaks, lobatto(5), polynomial(t)[..., None]), random.random(20)
+    assert pieces.on(np.linspace(0, 1, 4), lobatto(7))(times)[:, 0] == pytest.approx(polynomial(times))
+    assert pieces.derivative()(times)[:, 0] == pytest.approx(polynomial.deriv()(times))
+
+
+@pytest.fixture(scope="module")
+def flattened():
+    return covidocp.solve(covidocp.load(EXAMPLES / "sir_flatten_curve.toml"), tol=1e-7)
+
+
+def checked(solution, **changes):
+    return certify(dataclasses.replace(solution, status=covidocp.Status.INACCURATE, **changes), Settings(1e-7))
+
+
+def test_the_check_refuses_a_wrong_objective(flattened):
+    assert checked(flattened).status == "optimal"
+    refused = checked(flattened, objective=flattened.objective * (1 + 1e-6))
+    assert refused.status == "inaccurate" and "costs" in refused.message
+
+
+def test_the_check_refuses_a_constraint_missed_between_the_nodes(flattened):
+    controls = flattened.trajectory.controls
+    k = np.searchsorted(controls.breaks, 15.0) - 1
+    # Less lockdown early in one interval and more later: the same cost, and an overshoot only inside it.
+    values = controls.values.copy()
+    values[k, :, 0] += 1e-3 * (controls.nodes - 0.5)
+    trajectory = dataclasses.replace(flattened.trajectory, controls=dataclasses.replace(controls, values=values))
+    assert "misses I <= 0.1" in checked(flattened, _trajectory=trajectory).message
+
+
+def test_the_check_refuses_wrong_states(flattened):
+    states = flattened.trajectory.states
+    wrong = dataclasses.replace(states, values=states.values * [1.01, 1])
+    refused = checked(flattened, _trajectory=dataclasses.replace(flattened.trajectory, states=wrong))
+    assert "course of S" in refused.message

@@ -1,0 +1,188 @@
+"""`verify` confirms right answers, and fails on wrong ones."""
+
+import dataclasses
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import covidocp
+from covidocp import InputError, Model, Status
+from covidocp.cli import main
+from covidocp.model.piecewise import Piecewise
+from covidocp.verification import verify as crosscheck
+from covidocp.verification.pontryagin import residual_limit, residuals
+from covidocp.verification.verify import judge
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+EXPECTED = json.loads((EXAMPLES / "expected.json").read_text())
+LIMIT = residual_limit(1e-8)
+
+
+@cache
+def checked(name):
+    (check,) = covidocp.verify(EXAMPLES / f"{name}.toml" if name in EXPECTED else name).problems.values()
+    return check
+
+
+def altered(solution, part, change):
+    """The solution with change(t, values) in place of one part of its trajectory."""
+    curve = getattr(solution.trajectory, part)
+    new = Piecewise(curve.breaks, curve.nodes, change(curve.times(curve.nodes)[..., None], curve.values))
+    return dataclasses.replace(solution, _trajectory=dataclasses.replace(solution.trajectory, **{part: new}))
+
+
+def with_collocation(name, solution):
+    check = checked(name)
+    return judge({**check.solutions, "collocation": solution}, check.skipped, 1e-8)
+
+
+def test_three_methods_agree():
+    check = checked("khondaker")
+    assert check.agree
+    assert check.message.startswith("Three independent methods agree")
+    assert [s.objective for s in check.solutions.values()] == pytest.approx([57.130288769] * 3, rel=1e-8)
+    assert 0 < max(check.differences.values()) < 1e-2
+    assert set(check.residuals) == {"dynamics", "adjoint", "minimum", "transversality", "hamiltonian"}
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("bryson_denham", "path and terminal"),
+        ("catalyst_mixing", "linear in u"),
+        ("double_integrator_min_time", "terminal"),
+        ("rayleigh_mixed", "path"),
+        ("sir_lockdown_budget", "integral"),
+        ("time_varying_free_horizon", "terminal"),
+    ],
+)
+def test_without_the_sweep(name, reason):
+    check = checked(name)
+    assert check.agree, check.message
+    assert list(check.solutions) == ["collocation", "shooting"]
+    assert reason in check.skipped["sweep"]
+    assert check.message.startswith("Two methods agree")
+    assert check.to_dict()["methods"]["sweep"]["status"] == "skipped"
+    assert ("hamiltonian" in check.residuals) == (name != "time_varying_free_horizon")
+
+
+@pytest.mark.parametrize("name", ["khondaker", "catalyst_mixing", "bryson_denham", "sir_lockdown_budget"])
+def test_a_perturbed_control_fails(name):
+    solution = checked(name).solutions["collocation"]
+    wrong = altered(solution, "controls", lambda t, u: u + 0.05 * np.sin(9 * t / solution.horizon))
+    check = with_collocation(name, wrong)
+    assert not check.agree
+    assert "Pontryagin" in check.message
+
+
+@pytest.mark.parametrize("name", ["khondaker", "catalyst_mixing", "bryson_denham", "double_integrator_min_time"])
+def test_a_costate_of_the_wrong_sign_fails(name):
+    solution = checked(name).solutions["collocation"]
+    signs = np.where(np.arange(len(solution.problem.states)) == 1, -1, 1)
+    check = with_collocation(name, altered(solution, "costates", lambda t, costates: signs * costates))
+    assert not check.agree
+    assert check.residuals["adjoint"] > 10 * LIMIT
+    assert check.residuals["minimum"] > 10 * LIMIT
+
+
+def test_a_mesh_that_is_too_coarse_fails():
+    solution = checked("khondaker").solutions["collocation"]
+    breaks, old = np.linspace(0, 100, 4), solution.trajectory
+    parts = (curve.on(breaks, curve.nodes) for curve in (old.states, old.controls, old.costates))
+    check = with_collocation("khondaker", dataclasses.replace(solution, _trajectory=type(old)(*parts)))
+    assert not check.agree
+    assert check.residuals["dynamics"] > LIMIT
+
+
+def test_a_real_solve_on_too_coarse_a_mesh_fails():
+    coarse = covidocp.solve(covidocp.load("khondaker"), "textbook", 1e-2, options={"steps": 20})
+    assert coarse.status == "optimal"
+    check = with_collocation("khondaker", coarse)
+    assert not check.agree
+    assert check.differences["objective"] > 1e-7
+    assert max(check.residuals.values()) > LIMIT
+
+
+def test_each_end_condition_can_fail():
+    solution = checked("time_varying_free_horizon").solutions["collocation"]
+    assert residuals(altered(solution, "costates", lambda t, costates: costates + 0.1))["transversality"] > 0.01
+    # The optimum for a fixed horizon of 2 meets every condition but that on the horizon.
+    fixed = covidocp.solve(solution.problem.replace(horizon=2))
+    assert residuals(fixed)["transversality"] < 1e-6
+    assert residuals(dataclasses.replace(fixed, problem=solution.problem))["transversality"] > 0.01
+
+
+def test_a_multiplier_of_the_wrong_sign_fails():
+    solution = checked("sir_lockdown_budget").solutions["collocation"]
+    prices = {name: -price for name, price in solution.shadow_prices.items()}
+    assert residuals(dataclasses.replace(solution, shadow_prices=prices))["complementarity"] > 0.01
+
+
+def test_a_method_that_failed_does_not_agree():
+    check = checked("khondaker")
+    failed = covidocp.Solution(check.problem, "sweep", Status.FAILED, "It blew up.")
+    verdict = judge({**check.solutions, "sweep": failed}, {}, 1e-8)
+    assert not verdict.agree
+    assert "By sweep it is failed" in verdict.message
+    assert not judge({"collocation": check.solutions["collocation"]}, {}, 1e-8).agree
+
+
+def test_different_local_optima(monkeypatch, capsys):
+    m = Model("valleys", horizon=1)
+    x, u = m.state("x", 0), m.control("u", -2, 2)
+    m.dynamics(x=u)
+    m.minimize(running=u**2 / 2, terminal=5 * (x**2 - 1) ** 2 + x / 5 + 1)
+    problem = m.build()
+
+    class Biased(covidocp.Solver):
+        def __init__(self, problem, method, *others, **settings):
+            super().__init__(problem, method, *others, **settings)
+            self.start = {"u": -1 if method == "sweep" else 1}
+
+        def solve(self):
+            return super().solve(guess=self.start)
+
+    monkeypatch.setattr(crosscheck, "Solver", Biased)
+    monkeypatch.setattr("covidocp.cli.verify.load", lambda name: problem)
+    assert main(["verify", "valleys", "--json"]) == 1
+    found = json.loads(capsys.readouterr().out)["problems"]["valleys"]
+    assert "different local optima" in found["message"]
+    assert found["best"] == "sweep"
+    ends = np.sort(np.roots([20, 0, -19, 0.2]))[[0, 2]]  # the control is constant, and equals x(1)
+    costs = ends**2 / 2 + 5 * (ends**2 - 1) ** 2 + ends / 5 + 1
+    assert [found["methods"][name]["objective"] for name in ("sweep", "collocation")] == pytest.approx(costs)
+
+
+def test_the_command(tmp_path, capsys):
+    file = tmp_path / "odd.toml"
+    file.write_text((EXAMPLES / "lq_scalar.toml").read_text().replace('"lq_scalar"', '"../$x^$ [b]"'))
+    (tmp_path / "twin.toml").write_text(file.read_text())
+    words = ["verify", str(file), str(tmp_path / "twin.toml"), "--set", "x=2"]
+    assert main([*words, "--json", "--out", str(tmp_path / "out")]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["agree"]
+    assert list(found["problems"]) == ["../$x^$ [b]", "../$x^$ [b] (2)"]
+    for method in found["problems"]["../$x^$ [b]"]["methods"].values():
+        assert (method["status"], method["objective"]) == ("optimal", pytest.approx(2 * np.tanh(1), rel=1e-8))
+    assert {f.name for f in (tmp_path / "out").iterdir()} == {"verify.json", "verify-x-b.png", "verify-x-b-2.png"}
+    assert main(words) == 0
+    assert "../$x^$ [b]: confirmed" in capsys.readouterr().out
+
+
+def test_no_answer_still_gives_a_report(tmp_path, capsys):
+    assert main(["verify", "khondaker", "--time-limit", "1e-9", "--out", str(tmp_path)]) == 1
+    assert "NOT confirmed" in capsys.readouterr().out
+    assert json.loads((tmp_path / "verify.json").read_text())["agree"] is False
+
+
+def test_the_default_is_the_six_problems():
+    assert len(crosscheck.builtin_problems()) == 6
+
+
+@pytest.mark.parametrize("problems", [[], 3, "kumar-lockdown", ["khondaker", "khondakr"]])
+def test_bad_input_is_refused_before_any_work(problems):
+    with pytest.raises(InputError):
+        covidocp.verify(problems, progress=lambda *_: pytest.fail("the work began"))
