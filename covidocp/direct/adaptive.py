@@ -12,12 +12,13 @@ from covidocp.model.method import Guess, Settings
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution
 from covidocp.simulation.margins import Sizes
+from covidocp.simulation.steps import Steps
 
 from .error.estimate import Estimate, Estimator
 from .error.refinement import Goal, deepened, pinned, refine
 from .iterate import Iterate
 from .ladder import solve_mesh
-from .mesh import DEGREE, FIRST_DEGREE, Mesh
+from .mesh import DEGREE, FIRST_DEGREE, Mesh, on_steps
 from .nlp.ipopt import Effort, Stalled
 from .nlp.transcription import Transcription
 from .outcome import Outcome, shortfall
@@ -29,7 +30,6 @@ from .structure.arcs import Flags
 from .structure.jumps import untangled
 from .structure.kinks import Laws
 from .structure.search import ArcSearch
-from .structure.steps import Steps, on_steps
 from .structure.supply import pinned_arrivals
 
 MOST_MESHES = 50

@@ -154,3 +154,17 @@ class Mesh:
 
     def of_degree(self, degree: int) -> Mesh:
         return dataclasses.replace(self, degree=degree)
+
+
+def on_steps(mesh: Mesh, steps: Array) -> Mesh:
+    """A mesh with a break on each step. A junction that is very near one is taken to be caused by it."""
+    for step in steps:
+        distances = np.where(
+            mesh.junctions & (mesh.breaks[:, None] != steps).all(axis=1), np.abs(mesh.breaks - step), np.inf
+        )
+        junction = mesh.breaks[distances.argmin()]
+        passed = ((mesh.breaks - junction) * (mesh.breaks - step) <= 0) & (mesh.breaks != junction)
+        if distances.min() < 2e-3 * mesh.horizon and not mesh.junctions[passed].any():
+            mesh = mesh.with_breaks(mesh.breaks[~passed])
+            mesh = dataclasses.replace(mesh, breaks=np.where(mesh.breaks == junction, step, mesh.breaks))
+    return mesh.through(steps)

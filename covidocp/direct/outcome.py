@@ -10,12 +10,12 @@ from covidocp.base.frozen import Named
 from covidocp.model.method import Settings
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status, Step, Trajectory
+from covidocp.simulation.steps import Steps
 
 from .error.estimate import Estimate
 from .iterate import Iterate
 from .nlp.ipopt import Stalled
 from .structure import arcs
-from .structure.steps import Steps
 
 
 def shortfall(iterate: Iterate, estimate: Estimate) -> float:

@@ -184,6 +184,7 @@ class Model:
             formulas=column([self._formulas[name] for name in (*self._parameters, *self._states)]),
             new_infections=column(list(self._infections.values())),
             disease_free=column(list(self._disease_free.values())),
+            peak=column([]),
         )
         constraints = tuple(constraint for constraint, _, _ in relations)
         names = [constraint.name for constraint in constraints]

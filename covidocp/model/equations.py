@@ -36,6 +36,7 @@ class Symbols:
     formulas: ca.SX  # each parameter and initial value as declared, in p and x; here x is the state at 0
     new_infections: ca.SX  # one for each of Epidemic.infected
     disease_free: ca.SX  # one for each of Epidemic.disease_free, in p and the state at 0
+    peak: ca.SX  # no entry, or one: an expression whose largest value over the horizon is added to the objective
 
     @property
     def arguments(self) -> list[ca.SX]:

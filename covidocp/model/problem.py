@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -61,11 +62,36 @@ class Control:
     meaning: str = ""
     source: Source | None = None
     off: bool = False
+    every: float | None = None  # it is constant for so long at a time, from the start
+    changes: tuple[float, ...] | None = None  # or constant between these times; with none, throughout
+    levels: tuple[float, ...] | None = None  # the only values that it may take
+    rate: float | None = None  # its largest change in a time unit or, with steps, from one to the next
+    initial: float | None = None  # the value from which that rate counts
+
+    @property
+    def stepwise(self) -> bool:
+        return self.every is not None or self.changes is not None
+
+    def change_times(self, start: float, end: float) -> Array:
+        """When a stepwise control may change, strictly between two times."""
+        times = np.array(self.changes or (), dtype=float)
+        if self.every is not None:
+            times = start + self.every * np.arange(1, math.ceil((end - start) / self.every))
+        margin = 1e-9 * (end - start)  # a last piece that only rounding makes is none
+        return times[(times > start + margin) & (times < end - margin)]
 
     @property
     def idle(self) -> float:
         """What doing nothing means: the value within the bounds that is nearest to zero."""
         return min(max(0.0, self.lower), self.upper)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The bounds of a parameter that the solver chooses. The parameter's own value is a guess, or the choice made."""
+
+    lower: float
+    upper: float
 
 
 @dataclass(frozen=True)
@@ -145,6 +171,11 @@ class Problem:
     citation: str = ""
     time_unit: str = ""
     notes: tuple[str, ...] = ()
+    start: float = 0.0  # the time at which the states have their initial values
+    date: datetime.date | None = None  # the calendar day of t = 0
+    decisions: Mapping[str, Decision] = field(default_factory=Named)  # each is also one of `parameters`
+    families: Mapping[str, Mapping[str, str]] = field(default_factory=Named)  # as {"S": {"young": "S_young"}}
+    knots: tuple[float, ...] = ()  # the times at which a series has a jump or a kink
 
     def __repr__(self) -> str:
         return f"<Problem {self.name}: states {' '.join(self.states)}; controls {' '.join(self.controls) or 'none'}>"
@@ -254,13 +285,14 @@ class Problem:
             if name not in quantities:
                 raise unknown("parameter or state", name, quantities)
             quantities[name] = Quantity(finite(name, value), quantities[name].meaning, source)
+        decisions = Named((name, decision) for name, decision in self.decisions.items() if name not in values)
         for name in [off] if isinstance(off, str) else off:
             if name not in controls:
                 raise unknown("control", name, controls)
             controls[name] = dataclasses.replace(controls[name], off=True)
         if horizon is not None:
             end = Horizon.of(positive("The horizon", horizon), source)
-        return self._with(quantities, controls, end).resolved()
+        return dataclasses.replace(self._with(quantities, controls, end), decisions=decisions).resolved()
 
     def _refuse_undefined_start(self) -> None:
         # A barrier such as log(u) is undefined on a bound, so one good control value is enough.

@@ -47,6 +47,15 @@ class Step:
     error: float
 
 
+@dataclass(frozen=True)
+class Member:
+    """How one set of values fares under a policy that serves many: its cost, and the constraints that it breaks."""
+
+    values: Mapping[str, float]
+    objective: float
+    breaks: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """States, controls and costates on common breaks, with H = L + costates . f + multipliers . (left - right).
@@ -83,12 +92,21 @@ class Solution:
     shadow_prices: Mapping[str, float] = field(default_factory=Named)
     history: tuple[Step, ...] = ()
     _trajectory: Trajectory | None = None
+    optima: tuple[Solution, ...] = ()  # after a search: the distinct ones, best first
+    members: tuple[Member, ...] = ()  # of a solve over many sets of values, whose `objective` is by the `risk`
+    risk: str | None = None
+    relaxed: float | None = None  # the optimum without steps and tiers, or with each member's values known
 
     def __repr__(self) -> str:
         return (
             f"<Solution of {self.problem.name} by {self.method}: {self.status}, "
             f"objective {self.objective:.10g}, error {self.error:.1e}>"
         )
+
+    @property
+    def decisions(self) -> Mapping[str, float]:
+        """The constants that the solver chose. `problem` holds them as the values of its parameters."""
+        return Named((name, self.problem.parameters[name].value) for name in self.problem.decisions)
 
     @property
     def has_trajectory(self) -> bool:

@@ -12,10 +12,10 @@ import numpy as np
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Iterate, state_scales
 from covidocp.direct.structure.kinks import Laws
-from covidocp.direct.structure.steps import Steps
 from covidocp.model.method import Settings
 from covidocp.model.piecewise import Piecewise
 from covidocp.simulation.margins import POINTS, Sizes, control_sizes
+from covidocp.simulation.steps import Steps
 
 from .equations import Condensed, Point, Quadratic
 

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Iterate, scattered, state_scales
 from covidocp.direct.mesh import FIRST_DEGREE, Mesh, Shape, shape_bases
-from covidocp.direct.structure.steps import Steps
 from covidocp.model.method import Settings
 from covidocp.model.piecewise import merged, quadrature
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes, control_sizes
+from covidocp.simulation.steps import Steps
 
 from . import ipopt
 from .assembly import OBJECTIVE, Index, Nlp

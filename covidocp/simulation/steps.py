@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import casadi as ca
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.direct.mesh import Mesh
 from covidocp.model.compiled import Pointwise
 from covidocp.model.piecewise import NUDGE
 from covidocp.model.problem import Problem
@@ -72,17 +69,3 @@ class Steps:
     def _nodes(self, operations: tuple[int, ...]) -> list[ca.SX]:
         nodes = ca.Function("all", self._symbols.arguments, [self._all]).instructions_sx()
         return [node for node in ca.vertsplit(nodes) if node.op() in operations]
-
-
-def on_steps(mesh: Mesh, steps: Array) -> Mesh:
-    """A mesh with a break on each step. A junction that is very near one is taken to be caused by it."""
-    for step in steps:
-        distances = np.where(
-            mesh.junctions & (mesh.breaks[:, None] != steps).all(axis=1), np.abs(mesh.breaks - step), np.inf
-        )
-        junction = mesh.breaks[distances.argmin()]
-        passed = ((mesh.breaks - junction) * (mesh.breaks - step) <= 0) & (mesh.breaks != junction)
-        if distances.min() < 2e-3 * mesh.horizon and not mesh.junctions[passed].any():
-            mesh = mesh.with_breaks(mesh.breaks[~passed])
-            mesh = dataclasses.replace(mesh, breaks=np.where(mesh.breaks == junction, step, mesh.breaks))
-    return mesh.through(steps)
