@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import json
 import math
 import re
@@ -46,7 +47,8 @@ def _settings(problem: Problem) -> dict[str, Any]:
     end = problem.horizon
     horizon = {"min": end.lower, "max": end.upper, "guess": end.value} if end.free else end.value
     rest = {"title": problem.title, "citation": problem.citation, "notes": problem.notes}
-    return {"name": problem.name, **_given(rest | {"time_unit": problem.time_unit}), "horizon": horizon}
+    clock = {"time_unit": problem.time_unit, "date": problem.date, "start": problem.start}
+    return {"name": problem.name, **_given(rest | clock), "horizon": horizon}
 
 
 def _tables(problem: Problem) -> dict[str, dict[str, Any]]:
@@ -66,11 +68,14 @@ def _tables(problem: Problem) -> dict[str, dict[str, Any]]:
     for i, (name, control) in enumerate(problem.controls.items()):
         bounds = {"min": value(s.lower[i]), "max": value(s.upper[i])}
         controls[name] = {key: bound for key, bound in bounds.items() if bound not in (-math.inf, math.inf)}
+        rules = {key: getattr(control, key) for key in ("levels", "every", "changes", "rate", "initial")}
+        controls[name] = ({} if control.levels else controls[name]) | {k: v for k, v in rules.items() if v is not None}
         controls[name] |= _given({"off": control.off})
     definitions = {name: printer.text(s.definitions[i], name) for i, name in enumerate(problem.definitions)}
-    costs = texts(["running", "terminal"], ca.vertcat(s.running, s.terminal))
+    costs = texts(["running", "terminal", *["peak"] * s.peak.numel()], ca.vertcat(s.running, s.terminal, s.peak))
     tables: dict[str, dict[str, Any]] = {
-        "parameters": {name: values[name] for name in problem.parameters},
+        "parameters": {name: values[name] for name in problem.parameters if name not in problem.decisions},
+        "decisions": {name: {"min": one.lower, "max": one.upper} for name, one in problem.decisions.items()},
         "states": {name: values[name] for name in problem.states},
         "controls": controls,
         "definitions": definitions,
@@ -145,6 +150,8 @@ def _value(value: Any) -> str:
     if isinstance(value, str):  # JSON's escapes are TOML's, but it leaves some control characters bare
         text = json.dumps(value.encode(errors="replace").decode(), ensure_ascii=False)
         return re.sub("[\x7f-\x9f]", lambda sign: f"\\u{ord(sign[0]):04x}", text)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if isinstance(value, Mapping):
         return f"{{ {', '.join(f'{_key(k)} = {_value(v)}' for k, v in value.items())} }}" if value else "{}"
     if isinstance(value, list | tuple):

@@ -27,16 +27,16 @@ MAX_NAMES = 20_000
 MAX_TOKENS = 1_000_000
 
 TEXTS = ("name", "title", "citation", "time_unit")
-GROUPS = ("parameters", "states", "controls", "definitions")
+GROUPS = ("parameters", "states", "controls", "decisions", "definitions")
 TABLES = (*GROUPS, "dynamics", "objective", "constraints", "epidemic", "scenarios", "meanings", "sources")
-SETTINGS = (*TEXTS, "horizon", "notes")
+SETTINGS = (*TEXTS, "horizon", "notes", "start", "date")
 KINDS: tuple[Kind, ...] = typing.get_args(Kind)
 
 # Model finds these faults only when it has the whole problem. Its words tell the key; {group} is the name's table.
 SUBJECTS = (
     (r"In scenario (.*?): ", "scenarios.{}"),
     (r"The (?:equation for|state) (\S+)", "dynamics.{}"),
-    (r"The (running|terminal) cost", "objective.{}"),
+    (r"The (running|terminal|peak) cost", "objective.{}"),
     (r"The disease-free value of (\S+)", "epidemic.disease_free.{}"),
     (r"(?:The value of|The formula for|The name|A bound of|The bounds of|These values .*?:) (\S+)", "{group}.{}"),
     (r".*? constraint (terminal|integral) ", "constraints.{}"),
@@ -68,9 +68,17 @@ class _Reader:
         texts = {key: self._setting(key, string) or "" for key in TEXTS}
         texts["name"] = texts["name"] or name
         notes = self._setting("notes", lambda notes: [string(note) for note in listed(notes)]) or ()
+        start = self._setting("start", constant) or 0.0
         with at("horizon"):
             end = horizon(document["horizon"])
-            self._model = Model(**texts, horizon=end, horizon_source=self._sources.get("tf"), notes=notes)
+            self._model = Model(
+                **texts,
+                horizon=end,
+                horizon_source=self._sources.get("tf"),
+                notes=notes,
+                start=start,
+                date=document.get("date"),
+            )
         # A name is None until it is read; the parser needs them all to find the nearest to a misspelt one.
         self._names: dict[str, Any] = dict.fromkeys(self._declared) | {"t": self._model.t, "tf": self._model.tf}
 
@@ -80,12 +88,16 @@ class _Reader:
             for place, name, _ in self._entries(group):
                 with at(place):
                     self._names[folded(name)] = declare(name, None, *self._about(name))
+        for place, name, entry in self._entries("decisions"):
+            with at(place):
+                bounds = (constant(table(entry, ["min", "max"]).get(key)) for key in ("min", "max"))
+                self._names[folded(name)] = model.decision(name, *bounds, *self._about(name))
         off = self._definitions_and_controls()
         for place, name, value in (*self._entries("parameters"), *self._entries("states")):
             with at(place):
                 model.assign(name, self._expression(value))
         model.dynamics(self._by_state("dynamics", self._table("dynamics")))
-        for key, value in self._table("objective", ["running", "terminal"]).items():
+        for key, value in self._table("objective", ["running", "terminal", "peak"]).items():
             with at(f"objective.{key}"):
                 model.minimize(**{key: self._expression(value)})
         for kind, entries in self._table("constraints", KINDS).items():
@@ -139,7 +151,7 @@ class _Reader:
         remarks = {}
         for name, value in self._table(key).items():
             with at(f"{key}.{name}"):
-                known = name if (key, name) == ("sources", "tf") else self._known(name, "name", *GROUPS[:3])
+                known = name if (key, name) == ("sources", "tf") else self._known(name, "name", *GROUPS[:4])
                 remarks[known] = read(value)
         return remarks
 
@@ -169,10 +181,19 @@ class _Reader:
             with at(place):
                 if not isinstance(entry, dict):
                     raise InputError(f"A control is a table of its bounds. Write {name} = {{ min = 0, max = 1 }}.")
-                if not isinstance(table(entry, ["min", "max", "off"]).get("off", False), bool):
+                if not isinstance(
+                    table(entry, ["min", "max", "off", "every", "changes", "levels", "rate", "initial"]).get(
+                        "off", False
+                    ),
+                    bool,
+                ):
                     raise InputError(f"off cannot be {shown(entry['off'])}. Write off = true, or leave it out.")
                 lower, upper = self._bound(entry, "min"), self._bound(entry, "max")
-                self._names[folded(name)] = self._model.control(name, lower, upper, *self._about(name))
+                rules: dict[str, Any] = {
+                    key: constant(entry[key]) for key in ("every", "rate", "initial") if key in entry
+                }
+                rules |= {key: [*map(constant, listed(entry[key]))] for key in ("changes", "levels") if key in entry}
+                self._names[folded(name)] = self._model.control(name, lower, upper, *self._about(name), **rules)
                 off += [name] if entry.get("off") else []
         return off
 
@@ -252,7 +273,10 @@ class _Reader:
 
     def _varies(self, side: ca.SX) -> bool:
         names = [folded(symbol.name()) for symbol in ca.symvar(side)]
-        return any(name == "t" or (name != "tf" and self._declared[name][1] != "parameters") for name in names)
+        return any(
+            name == "t" or (name != "tf" and self._declared[name][1] not in ("parameters", "decisions"))
+            for name in names
+        )
 
     def _epidemic(self) -> None:
         entries = self._table("epidemic", ["infected", "new_infections", "disease_free"])
@@ -270,7 +294,7 @@ class _Reader:
         values = {}
         with at("set"):
             for key, value in table(entry.get("set", {})).items():
-                known = self._known(key, "parameter or state", *GROUPS[:3])
+                known = self._known(key, "parameter or state", *GROUPS[:4])
                 with at(key):
                     values[known] = constant(value)
         with at("off"):

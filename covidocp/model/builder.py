@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import graphlib
 import math
 from collections.abc import Iterable, Mapping
@@ -15,7 +16,19 @@ from covidocp.base.frozen import Named
 from .arguments import Expression, Name, Names, Values, by_name, name_of, names_of, relations_of, scalar
 from .compiled import LOCK
 from .equations import Equations, Symbols, column
-from .problem import Constraint, Control, Epidemic, Horizon, Kind, Problem, Quantity, Relation, Scenario, Source
+from .problem import (
+    Constraint,
+    Control,
+    Decision,
+    Epidemic,
+    Horizon,
+    Kind,
+    Problem,
+    Quantity,
+    Relation,
+    Scenario,
+    Source,
+)
 from .text import Printer
 
 MIRRORED: dict[Relation, Relation] = {"<=": ">=", "==": "=="}
@@ -38,11 +51,16 @@ class Model:
         title: str = "",
         citation: str = "",
         notes: Iterable[str] = (),
+        start: float = 0.0,
+        date: datetime.date | str | None = None,
     ) -> None:
         self.t, self.tf = ca.SX.sym("t"), ca.SX.sym("tf")
         self._name, self._time_unit, self._title, self._citation = name, time_unit, title, citation
         self._notes = (notes,) if isinstance(notes, str) else tuple(notes)
         self._horizon = Horizon.of(horizon, horizon_source)
+        self._start = finite("The start", start)
+        self._date = datetime.date.fromisoformat(date) if isinstance(date, str) else date
+        self._decisions: dict[str, Decision] = {}
         self._symbols: dict[str, ca.SX] = {}
         self._parameters: dict[str, Quantity] = {}
         self._states: dict[str, Quantity] = {}
@@ -69,6 +87,13 @@ class Model:
         """Declare a state. In the expression for an initial value, a state stands for its own initial value."""
         return self._quantity(self._states, name, initial, Quantity(math.nan, meaning, source))
 
+    def decision(self, name: str, min: float, max: float, meaning: str = "", source: Source | None = None) -> ca.SX:
+        """Declare a constant for the solver to choose. It stands wherever a parameter may."""
+        lower, upper = finite(f"The min of {name}", min), finite(f"The max of {name}", max)
+        symbol = self.parameter(name, (lower + upper) / 2, meaning, source)
+        self._decisions[name] = Decision(lower, upper)
+        return symbol
+
     def assign(self, name: Name, value: Expression) -> None:
         """Give its value to a parameter or state that was declared before the symbols which that value needs."""
         name = name_of(name)
@@ -83,12 +108,24 @@ class Model:
         max: Expression | None = None,
         meaning: str = "",
         source: Source | None = None,
+        *,
+        every: float | None = None,
+        changes: Iterable[float] | None = None,
+        levels: Iterable[float] | None = None,
+        rate: float | None = None,
+        initial: float | None = None,
     ) -> ca.SX:
         """Declare a control. A bound is a number, an expression in parameters, or left out."""
+        changes = None if changes is None else tuple(sorted(changes))
+        if levels is not None:
+            levels = tuple(sorted(levels))
+            min, max = levels[0], levels[-1]
         lower = scalar(f"The min of {name}", -math.inf if min is None else min)
         upper = scalar(f"The max of {name}", math.inf if max is None else max)
         symbol = self._declare(name)
-        self._controls[name] = Control(-math.inf, math.inf, meaning, source)
+        self._controls[name] = Control(
+            -math.inf, math.inf, meaning, source, False, every, changes, levels, rate, initial
+        )
         self._bounds[name] = lower, upper
         return symbol
 
@@ -105,9 +142,11 @@ class Model:
         for name, slope in (given | named).items():
             self._dynamics[self._state_name(name)] = scalar(f"The equation for {name}", slope)
 
-    def minimize(self, *, running: Expression | None = None, terminal: Expression | None = None) -> None:
+    def minimize(
+        self, *, running: Expression | None = None, terminal: Expression | None = None, peak: Expression | None = None
+    ) -> None:
         """The objective: the integral of `running` over the horizon, plus `terminal` at its end."""
-        terms = {"running": running, "terminal": terminal}
+        terms = {"running": running, "terminal": terminal, "peak": peak}
         self._costs |= {key: scalar(f"The {key} cost", term) for key, term in terms.items() if term is not None}
 
     def path(self, relation: ca.SX, name: str | None = None) -> None:
@@ -184,7 +223,7 @@ class Model:
             formulas=column([self._formulas[name] for name in (*self._parameters, *self._states)]),
             new_infections=column(list(self._infections.values())),
             disease_free=column(list(self._disease_free.values())),
-            peak=column([]),
+            peak=column([self._costs["peak"]] if "peak" in self._costs else []),
         )
         constraints = tuple(constraint for constraint, _, _ in relations)
         names = [constraint.name for constraint in constraints]
@@ -207,6 +246,9 @@ class Model:
             citation=self._citation,
             time_unit=self._time_unit,
             notes=self._notes,
+            start=self._start,
+            date=self._date,
+            decisions=Named(self._decisions),
         ).resolved()
         for name in self._scenarios:
             try:
@@ -293,7 +335,7 @@ class Model:
         for name, bounds in self._bounds.items():
             self._allow(f"A bound of {name}", ca.vertcat(*bounds), states=False, controls=False, time=False)
         for key, cost in self._costs.items():
-            self._allow(f"The {key} cost", cost, controls=key == "running")
+            self._allow(f"The {key} cost", cost, controls=key != "terminal")
         self._allow("The model", column([*self._dynamics.values(), *self._definitions.values()]))
         self._allow("The new infections", column(list(self._infections.values())))
 

@@ -300,7 +300,7 @@ class Problem:
         inside = (np.maximum(lower, self.idle - 1) + 3 * np.minimum(upper, self.idle + 1)) / 4
         with LOCK:
             f, running, _, left, right = self.equations.values(
-                0.0, self.x0, np.array([self.idle, inside]), self.p, self.horizon.value
+                self.start, self.x0, np.array([self.idle, inside]), self.p, self.horizon.value
             )
         path = self.indices("path")
         labels = [f"The equation for {name}" for name in self.states] + ["The running cost"]
