@@ -63,7 +63,7 @@ def refuse_too_many(count: int) -> None:
 
 def _columns(problem: Problem, table: Any, kept: list[str]) -> dict[str, list[Any]]:
     if isinstance(table, str | os.PathLike):
-        from .table import read_points
+        from covidocp.data.points import read_points
 
         return read_points(table, [*problem.quantities, "horizon", "tf"], kept)
     if not hasattr(table, "items"):

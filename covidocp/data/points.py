@@ -1,4 +1,4 @@
-"""Reading the points of a scan from a file, with a column for each name and a row for each point."""
+"""Reading sets of values from a file, with a column for each name and a row for each point."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from covidocp.base.errors import InputError, unknown
-from covidocp.data.numerals import MARKS, is_number, number
-from covidocp.data.sheets import Row, Sheet, read_sheets
+
+from .numerals import MARKS, is_number, number
+from .sheets import Row, Sheet, read_sheets
 
 
 def read_points(path: str | os.PathLike[str], known: Sequence[str], labels: Sequence[str]) -> dict[str, list[Any]]:
