@@ -8,16 +8,17 @@ import time
 import uuid
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
 from covidocp.base.errors import InputError
 
-from .work import Job, Record, Task, failure, solve_on_cluster
+from .work import DIED, Job, Record, Task, edition, failure, solve_on_cluster
 
 CONNECT_SECONDS = 10
-PATIENCE = 60  # seconds for which a cluster may have no workers
+PATIENCE = 60  # seconds for which a cluster may have no workers, or its scheduler be silent
+ANSWER_SECONDS = 5  # for one request, after which it is made again
 IN_FLIGHT = 2000
 
 
@@ -39,8 +40,11 @@ def connect(scheduler: Any) -> Iterator[Any]:
         raise InputError(
             f"Cannot reach a Dask scheduler at '{scheduler}' ({error}). Give the address that `dask scheduler` prints."
         ) from None
-    with client:
+    try:
         yield client
+    finally:
+        with suppress(TimeoutError):  # a frozen scheduler does not answer a goodbye either
+            client.close(timeout=ANSWER_SECONDS)
 
 
 def run(client: Any, job: Job, tasks: Sequence[Task]) -> Generator[Record, None, None]:
@@ -54,38 +58,34 @@ def run(client: Any, job: Job, tasks: Sequence[Task]) -> Generator[Record, None,
     try:
         # As a task and not as scattered data, the job is sent once and still outlives any worker.
         shared = client.submit(bytes, pickle.dumps(job), key=f"covidocp-job-{scan}")
-        staffed = time.monotonic()
+        well = time.monotonic()
         while True:
             if len(waiting) <= IN_FLIGHT // 2 and (batch := list(islice(remaining, IN_FLIGHT // 2))):
                 keys = [f"covidocp-{scan}-{task.point}" for task in batch]
-                arguments = [shared] * len(batch), [scan] * len(batch), [tuple(task) for task in batch]
+                arguments = zip(*((shared, scan, edition(), tuple(task)) for task in batch), strict=True)
                 for future, task in zip(client.map(solve_on_cluster, *arguments, key=keys), batch, strict=True):
                     waiting[future] = task
                     future.add_done_callback(finished.put)
             if not waiting:
                 return
+            future = None
             try:
                 future = finished.get(timeout=1)
-            except queue.Empty:
-                if client.status != "running":
-                    raise _stopped("the scheduler is gone") from None
-                if client.nthreads():
-                    staffed = time.monotonic()
-                elif time.monotonic() - staffed > PATIENCE:
-                    raise _stopped(f"it has had no workers for {PATIENCE} s") from None
-                continue
-            staffed = time.monotonic()
-            try:
-                # A result that was lost with its worker is being computed again, so do not wait for it here.
-                record = future.result(timeout=5)
-            except TimeoutError:
-                future.add_done_callback(finished.put)
+                record = future.result(timeout=ANSWER_SECONDS)
+            except (queue.Empty, TimeoutError):
+                if future is not None:  # a result that was lost with its worker is being computed again
+                    future.add_done_callback(finished.put)
+                if not (fault := _fault(client)):
+                    well = time.monotonic()
+                elif time.monotonic() - well > PATIENCE:
+                    raise _stopped(f"{fault} for {PATIENCE} s") from None
                 continue
             except KilledWorker:
-                record = failure(waiting[future], "Several workers died on this point. Is memory short?")
+                record = failure(waiting[future], f"Several {DIED}. Is memory short?")
             del waiting[future]
             future.release()
             yield record
+            well = time.monotonic()
     except InputError:
         raise
     except CancelledError:
@@ -96,6 +96,16 @@ def run(client: Any, job: Job, tasks: Sequence[Task]) -> Generator[Record, None,
     finally:
         for future in waiting:
             future.release()
+
+
+def _fault(client: Any) -> str:
+    """What keeps the cluster from working just now, if anything does."""
+    if client.status != "running":
+        raise _stopped("the scheduler is gone")
+    try:
+        return "" if client.nthreads(callback_timeout=ANSWER_SECONDS) else "it has had no workers"
+    except TimeoutError:
+        return "its scheduler has not answered"
 
 
 def _stopped(reason: str) -> InputError:

@@ -20,6 +20,7 @@ from covidocp.output.files import cell
 from .work import Record
 
 FORMAT = 1
+LOCKED_BYTE = 2**31 - 2  # on Windows nobody else can read what is locked, so the lock lies past the records
 
 
 class Journal:
@@ -38,15 +39,12 @@ class Journal:
             raise
 
     def _claim(self, identity: dict[str, Any]) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"Another scan is running in '{self._folder}'. Wait, or choose another.") from None
-            except OSError:  # some network file systems have no locks
-                pass
+        try:
+            _lock(self._file)
+        except (BlockingIOError, PermissionError):
+            raise InputError(f"Another scan is running in '{self._folder}'. Wait, or choose another.") from None
+        except OSError:  # some network file systems have no locks
+            pass
         self._file.seek(0)
         first = self._file.readline()
         if not first:
@@ -97,6 +95,19 @@ class Journal:
         if self._rows is not None:
             self._rows.close()
         self._file.close()
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Take the file for this process until it is closed or the process ends, or raise at once."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        file.seek(LOCKED_BYTE)
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _parse(line: bytes) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from typing import Any
 
 from covidocp.base.errors import InputError
 
-from .work import Job, Record, Task, failure
+from .work import DIED, Job, Record, Task, failure
 
 # Each worker has one core, so BLAS threads would only fight over it.
 ONE_THREAD = dict.fromkeys(
@@ -102,7 +102,7 @@ class Process:
             except (EOFError, OSError, pickle.UnpicklingError):
                 code = self.release()
                 if suspect == done and not self._stopped:  # once may be chance, but twice it is the point
-                    yield failure(tasks[done], f"Two workers died on this point (exit status {code}). Is memory short?")
+                    yield failure(tasks[done], f"Two {DIED} (exit status {code}). Is memory short?")
                     done += 1
                 else:
                     suspect = done

@@ -12,7 +12,7 @@ from covidocp.model.solution import Status
 from covidocp.simulation.outcomes import Outcomes
 
 from .points import Points, is_horizon, tour
-from .work import SAMPLES, Job, Record, Task, differ
+from .work import SAMPLES, Job, Record, Task, crashed, differ
 
 MOST_SAMPLED = 500
 LEAST_CHECKED = 6
@@ -34,7 +34,7 @@ class Results:
         self.controls: dict[int, np.ndarray] = {}
         self._messages: dict[int, str] = {}
         self._from_warm: set[int] = set()
-        self._other_limit: set[int] = set()
+        self._retry: set[int] = set()
         self._warm_objectives: dict[int, float] = {}
 
         fixed = ["status", *self._measures[: self._shown], "message"]
@@ -45,8 +45,8 @@ class Results:
             given.append(name)
         self.header = [*given, *fixed]
 
-    def add(self, record: Record) -> bool:
-        """Take in a record, and say whether it is the first for its point."""
+    def add(self, record: Record, earlier: bool = False) -> bool:
+        """Take in a record, of this run or an `earlier` one, and say whether it is the first for its point."""
         i, row = record["point"], record["row"]
         first = self.statuses[i] is None
         if i in self._from_warm:
@@ -55,12 +55,13 @@ class Results:
             self._warm_objectives[i], self._warm = record["warm_objective"], False
         self.statuses[i] = Status(row["status"]).value
         self._numbers[i] = [row.get(name, math.nan) for name in self._measures]
-        for group in (self._from_warm, self._other_limit):
+        for group in (self._from_warm, self._retry):
             group.discard(i)
         if record["warm"]:
             self._from_warm.add(i)
-        if row["status"] != Status.OPTIMAL and record["time_limit"] != self._job.time_limit:
-            self._other_limit.add(i)
+        other_limit = record["time_limit"] != self._job.time_limit
+        if earlier and row["status"] != Status.OPTIMAL and (other_limit or crashed(record)):
+            self._retry.add(i)
         self._messages.pop(i, None)
         other, objective = self._warm_objectives.get(i, math.nan), self._numbers[i, 0]
         if row["message"]:
@@ -80,7 +81,7 @@ class Results:
     def tasks(self) -> list[Task]:
         """What is left, in an order that keeps neighbours together."""
         count = len(self.statuses)
-        again = self._other_limit | (set() if self._warm else self._from_warm)
+        again = self._retry | (set() if self._warm else self._from_warm)
         if None not in self.statuses and not again:
             return []
         order = tour(self.points.values)

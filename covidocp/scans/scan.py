@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import importlib
 import os
-import pickle
 import threading
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -18,8 +16,9 @@ from covidocp.output.files import check_folder
 
 from . import cluster as scans_cluster
 from . import local as scans_local
+from .identity import identity
 from .journal import Journal
-from .points import Points, gather
+from .points import gather
 from .results import Results
 from .work import Job, Record, Task, Worker
 
@@ -67,7 +66,7 @@ def scan(
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(scans_cluster.connect(scheduler))
-        journal = None if folder is None else stack.enter_context(closing(Journal(folder, _identity(job, grid))))
+        journal = None if folder is None else stack.enter_context(closing(Journal(folder, identity(job, grid))))
 
         def run(tasks: Sequence[Task]) -> Generator[Record, None, None]:
             if client is not None:
@@ -100,7 +99,7 @@ def _complete(
 ) -> None:
     if journal:
         for record in journal.records():
-            results.add(record)
+            results.add(record, earlier=True)
         journal.rewrite(results.header, results.rows())
     total = len(results.statuses)
     report = progress or (lambda done, total: None)
@@ -123,27 +122,3 @@ def _complete(
         raise
     if journal:
         journal.rewrite(results.header, results.rows())
-
-
-def _identity(job: Job, points: Points) -> dict[str, Any]:
-    """What must be the same for two runs to be one scan. Where and how fast it runs may change."""
-
-    def digest(*parts: Any) -> str:
-        return hashlib.sha256(b"".join(p if isinstance(p, bytes) else repr(p).encode() for p in parts)).hexdigest()
-
-    problem, horizon = job.problem, job.problem.horizon
-    return {
-        "equations": digest(
-            pickle.dumps(problem.equations, protocol=4),
-            [(constraint.kind, constraint.relation) for constraint in problem.constraints],
-            problem.epidemic.infected if problem.epidemic else None,
-        ),
-        "values": digest(
-            [(name, float(q.value), q.derived) for name, q in problem.quantities.items()],
-            [(name, control.off) for name, control in problem.controls.items()],
-            [float(time) for time in (horizon.value, horizon.lower, horizon.upper)],
-        ),
-        "points": digest(points.names, points.values.astype("<f8").tobytes(), points.labels),
-        "method": job.method,
-        "tol": float(job.tol),
-    }

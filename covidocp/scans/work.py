@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import os
 import pickle
+import platform
 import signal
 import sys
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +28,8 @@ from .points import is_horizon
 
 SAMPLES = np.linspace(0, 1, 201)  # the shares of the horizon at which controls are kept for the bands
 Record = dict[str, Any]
+# Stored records tell a crash from a verdict on the problem by these words alone.
+DIED, STOPPED = "workers died on this point", "The solve stopped with"
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,7 @@ class Worker:
         except InputError as error:
             return failure(task, str(error))
         except Exception as error:  # one point must not cost the others
-            return failure(task, f"The solve stopped with {type(error).__name__}: {error}")
+            return failure(task, f"{STOPPED} {type(error).__name__}: {error}")
 
     def _solve(self, task: Task) -> Record:
         values = dict(zip(self._job.names, task.values, strict=True))
@@ -104,13 +110,35 @@ def failure(task: Task, message: str) -> Record:
     return {"point": task.point, "warm": False, "row": {"status": str(Status.FAILED), "message": message}}
 
 
+def crashed(record: Record) -> bool:
+    """Whether a point failed for a cause that may pass, such as a lack of memory."""
+    return any(words in record["row"]["message"] for words in (DIED, STOPPED))
+
+
+@cache
+def edition() -> str:
+    """The version, and a digest of the code, since two checkouts may differ under one version."""
+    package = Path(__file__).parents[1]
+    sources = sorted(file.read_text(encoding="utf-8") for file in package.rglob("*.py"))
+    try:
+        version = metadata.version(package.name)
+    except metadata.PackageNotFoundError:
+        version = "of no version"
+    return f"{version} (code {hashlib.sha256(''.join(sources).encode()).hexdigest()[:8]})"
+
+
 @lru_cache(maxsize=2)
 def _worker(job: bytes, scan: str) -> Worker:
     return Worker(pickle.loads(job))
 
 
-def solve_on_cluster(job: bytes, scan: str, task: tuple[Any, ...]) -> Record:
+def solve_on_cluster(job: bytes, scan: str, wanted: str, task: tuple[Any, ...]) -> Record:
     """A cluster's worker keeps its solver from one task of a scan to the next."""
+    if edition() != wanted:
+        raise InputError(
+            f"The worker on {platform.node()} has covidocp {edition()}, and this scan runs {wanted}. Install the same "
+            "on every machine and restart the workers. The same command then goes on from here."
+        )
     with LOCK:
         return _worker(job, scan)(Task(*task))
 

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -263,11 +264,36 @@ def test_a_cluster_gives_the_same_rows_though_it_loses_a_worker(problem, monkeyp
         assert_exact(covidocp.scan(problem, vary, scheduler=address, out="out", progress=kill_one), 60)
         assert_exact(pd.read_csv("out/scan.csv"), 60)
 
+        with monkeypatch.context() as patch:
+            patch.setattr(scans_cluster, "edition", lambda: "0.0.1")
+            with pytest.raises(covidocp.InputError, match=r"worker on .* has covidocp .* this scan runs 0\.0\.1"):
+                covidocp.scan(problem, vary, scheduler=address, out="other")
+        assert len(lines("other/scan.csv")) == 1
+
         cluster.scale(0)
         wait_for(lambda: not cluster.scheduler.workers)
         monkeypatch.setattr(scans_cluster, "PATIENCE", 0)
         with pytest.raises(covidocp.InputError, match="no workers"):
             covidocp.scan(problem, vary, scheduler=address)
+
+
+def test_a_frozen_scheduler_stops_the_scan(problem, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(scans_cluster, "PATIENCE", 0)
+    monkeypatch.setattr(scans_cluster, "ANSWER_SECONDS", 0.2)
+    thaw = threading.Event()
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=0, host="127.0.0.1", **quiet) as cluster:
+
+        def freeze(done, total):
+            cluster.loop.add_callback(thaw.wait, 90)
+
+        try:
+            with pytest.raises(covidocp.InputError, match="scheduler has not answered"):
+                covidocp.scan(problem, {"r": [1, 2]}, scheduler=cluster.scheduler_address, progress=freeze)
+        finally:
+            thaw.set()
 
 
 def test_without_dask_a_cluster_gets_the_install_command(monkeypatch, capsys):

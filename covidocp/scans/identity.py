@@ -1,0 +1,85 @@
+"""What must be the same for two runs to be one scan. Where and how fast it runs may change.
+
+Stored scans are recognised by these digests, so what goes into one is a file format. Anything new goes into
+`_policy`, and only where a problem uses it.
+"""
+
+from __future__ import annotations
+
+import copyreg
+import dataclasses
+import hashlib
+import io
+import pickle
+from typing import Any
+
+import casadi as ca
+
+from covidocp.model.compiled import LOCK
+from covidocp.model.equations import Equations
+from covidocp.model.problem import Problem
+
+from .points import Points
+from .work import Job
+
+ARGUMENTS = ("t", "x", "u", "p", "tf")
+EXPRESSIONS = (
+    *("dynamics", "running", "terminal", "left", "right", "definitions"),
+    *("lower", "upper", "formulas", "new_infections", "disease_free"),
+)
+
+
+def identity(job: Job, points: Points) -> dict[str, Any]:
+    problem, horizon = job.problem, job.problem.horizon
+    policy = _policy(problem)
+    return {
+        "equations": _digest(
+            _pickled(problem),
+            [(constraint.kind, constraint.relation) for constraint in problem.constraints],
+            problem.epidemic.infected if problem.epidemic else None,
+        ),
+        "values": _digest(
+            [(name, float(q.value), q.derived) for name, q in problem.quantities.items()],
+            [(name, control.off) for name, control in problem.controls.items()],
+            [float(time) for time in (horizon.value, horizon.lower, horizon.upper)],
+        ),
+        "start, steps, decisions or peak": _digest(policy) if policy else None,
+        "points": _digest(points.names, points.values.astype("<f8").tobytes(), points.labels),
+        "method": job.method,
+        "tol": float(job.tol),
+    }
+
+
+def _policy(problem: Problem) -> dict[str, Any]:
+    s = problem.symbols
+    others = [field.name for field in dataclasses.fields(s) if field.name not in ARGUMENTS + EXPRESSIONS]
+    parts = {
+        "start": float(problem.start),
+        "steps": [
+            (name, c.every, c.changes, c.levels, c.rate, c.initial)
+            for name, c in problem.controls.items()
+            if c.stepwise or c.levels is not None or c.rate is not None
+        ],
+        "decisions": [(name, float(one.lower), float(one.upper)) for name, one in problem.decisions.items()],
+        **{name: _serialized(problem, (name,)) for name in others if getattr(s, name).numel()},
+    }
+    return {key: part for key, part in parts.items() if part}
+
+
+def _serialized(problem: Problem, names: tuple[str, ...]) -> str:
+    s = problem.symbols
+    with LOCK:
+        return ca.Function("equations", s.arguments, [getattr(s, name) for name in names]).serialize()
+
+
+def _pickled(problem: Problem) -> bytes:
+    """The pickle of an `Equations` that holds `EXPRESSIONS` and nothing else."""
+    state, file = _serialized(problem, EXPRESSIONS), io.BytesIO()
+    pickler = pickle.Pickler(file, protocol=4)
+    pickler.dispatch_table = {Equations: lambda _: (copyreg.__newobj__, (Equations,), state)}  # type: ignore[attr-defined]
+    pickler.dump(problem.equations)
+    return file.getvalue()
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(b"".join(p if isinstance(p, bytes) else repr(p).encode() for p in parts)).hexdigest()
