@@ -6,8 +6,9 @@ module with a Click command named `command`, and the first line of its docstring
     @click.command()
     @common.takes_problem      # PROBLEM, --set, --off, --horizon  ->  problem: Problem
     @common.out_option()       # --out, already known to be usable ->  out: Path | None
+    @common.format_option      # --format, of the figures          ->  format: str
     @common.json_option        # --json                            ->  as_json: bool
-    def command(problem: Problem, out: Path | None, as_json: bool) -> int:
+    def command(problem: Problem, out: Path | None, format: str, as_json: bool) -> int:
         with common.progress("Solving") as advance:     # advance(done, total)
             result = ...
         if as_json:
@@ -20,8 +21,10 @@ module with a Click command named `command`, and the first line of its docstring
 from __future__ import annotations
 
 import functools
+import logging
 import sys
 import textwrap
+import time
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
@@ -32,7 +35,7 @@ import click
 
 from covidocp.base.errors import InputError, finite
 from covidocp.language.catalog import load
-from covidocp.output.files import check_folder, to_json
+from covidocp.output.files import FORMATS, check_folder, to_json
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 WIDTH = 100
@@ -117,6 +120,45 @@ def json_option(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
+def verbose_option(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds --verbose, which shows the library's log on standard error while the command runs."""
+
+    @click.option("--verbose", is_flag=True, help="Tell each of the solver's decisions, on standard error.")
+    @functools.wraps(function)
+    def wrapper(verbose: bool, **others: Any) -> Any:
+        if not verbose:
+            return function(**others)
+        logger, handler = logging.getLogger("covidocp"), _Teller()
+        level = logger.level
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        try:
+            return function(**others)
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+
+    return wrapper
+
+
+class _Teller(logging.Handler):
+    """Prints each record after the seconds since the command began."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._began = time.perf_counter()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(f"{time.perf_counter() - self._began:6.2f} s  {record.getMessage()}")
+
+
+format_option = click.option(
+    "--format",
+    type=click.Choice(FORMATS, case_sensitive=False),
+    default="png",
+    show_default=True,
+    help="The format of the figures in --out.",
+)
 tol_option = click.option("--tol", type=float, default=1e-8, show_default=True, help="Relative error of the objective.")
 time_limit_option = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop a solve after this long.")
 method_option = click.option(
@@ -168,7 +210,11 @@ def notes(texts: Sequence[str]) -> None:
 
 @contextmanager
 def saving(
-    result: Any, out: Path | None, save: Callable[[Any, Path], None], would_spoil: Callable[[Any, Path], bool]
+    result: Any,
+    out: Path | None,
+    save: Callable[..., None],
+    would_spoil: Callable[[Any, Path], bool],
+    **options: Any,
 ) -> Iterator[None]:
     """Print in this block, then save: a full disk does not cost the printed answer, nor a closed pipe the files."""
     try:
@@ -177,7 +223,7 @@ def saving(
         if out is not None and would_spoil(result, out):
             warn(f"The earlier results in {out} are kept, and these are not written.")
         elif out is not None:
-            save(result, out)
+            save(result, out, **options)
             warn(f"Results are in {out}.")
 
 

@@ -18,13 +18,14 @@ from . import common
 @common.takes_problem
 @click.option("--control", multiple=True, metavar="NAME=VALUE", help="Hold a control at a value; the others are idle.")
 @common.out_option(help="Write trajectory.csv, summary.json and simulation.png into this folder.")
+@common.format_option
 @common.json_option
-def command(problem: Problem, control: tuple[str, ...], out: Path | None, as_json: bool) -> int:
+def command(problem: Problem, control: tuple[str, ...], out: Path | None, format: str, as_json: bool) -> int:
     """Integrate the model with no control, or with constant ones."""
     levels = {name: common.number(name, text) for name, text in common.assignments("--control", control).items()}
     simulation = simulate(problem, levels)
     summary = results.summary(simulation)
-    with common.saving(simulation, out, results.save, results.would_spoil):
+    with common.saving(simulation, out, results.save, results.would_spoil, format=format):
         if not as_json:
             _print(problem, summary, levels)
     if as_json:

@@ -31,13 +31,17 @@ from . import common
     help="Start a control at this number or formula in t, to look for another optimum.",
 )
 @common.out_option(help="Write trajectory.csv, summary.json and solution.png into this folder.")
+@common.format_option
 @common.json_option
-def command(problem: Problem, guess: tuple[str, ...], out: Path | None, as_json: bool, **settings: Any) -> int:
+@common.verbose_option
+def command(
+    problem: Problem, guess: tuple[str, ...], out: Path | None, format: str, as_json: bool, **settings: Any
+) -> int:
     """Find the optimal controls."""
     laws = {name: _law(name, text) for name, text in common.assignments("--guess", guess).items()}
     solution = solve(problem, guess=laws or None, **settings)
     summary = results.summary(solution)
-    with common.saving(solution, out, results.save, results.would_spoil):
+    with common.saving(solution, out, results.save, results.would_spoil, format=format):
         if not as_json:
             _print(solution, summary)
     if as_json:

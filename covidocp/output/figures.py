@@ -88,12 +88,13 @@ def _figure(problem: Problem, frame: pd.DataFrame, label: str, baseline: pd.Data
                     axes.axhline(limit, color="black", ls=":", lw=1, label="limit")
         if baseline is not None and not is_control:
             state_axis(axes, [frame[names]], [baseline[names]])
+        style.time_axis(axes, problem)
         if len(names) > 1:
-            style.label(axes, style.time_label(problem), _stem(first), f"{first} (dark) to {names[-1]} (light)")
+            style.label(axes, "", _stem(first), f"{first} (dark) to {names[-1]} (light)")
         else:
             meaning = (controls[first] if is_control else problem.states[first]).meaning
             title = f"control: {meaning}".removesuffix(": ") if is_control else meaning
-            style.label(axes, style.time_label(problem), first, textwrap.fill(title, 36, max_lines=2))
+            style.label(axes, "", first, textwrap.fill(title, 36, max_lines=2))
         if is_control and len({(controls[name].lower, controls[name].upper) for name in names}) == 1:
             control_axis(axes, controls[first], *axes.dataLim.intervaly)
     style.legend(figure)

@@ -13,9 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from covidocp.base.errors import InputError
+from covidocp.base.errors import InputError, unknown
 
 Folder = str | os.PathLike[str]
+FORMATS = ("png", "pdf", "svg")
+
+
+def check_format(format: str) -> str:
+    """Refuse a format that figures are not written in; call it before long work."""
+    if format not in FORMATS:
+        raise unknown("format", format, FORMATS)
+    return format
+
+
+def figure_names(*stems: str) -> list[str]:
+    """The names that figures have in any format, for `stale`."""
+    return [f"{stem}.{format}" for stem in stems for format in FORMATS]
 
 
 def check_folder(folder: Folder) -> Path:

@@ -16,9 +16,9 @@ from covidocp.model.solution import Solution, Status
 from covidocp.simulation.simulate import Simulation, simulate
 
 from . import words
-from .files import Folder, check_folder, result_folder, write_csv, write_json
+from .files import Folder, check_folder, check_format, figure_names, result_folder, write_csv, write_json
 
-FILES = ("trajectory.csv", "summary.json", "solution.png", "simulation.png")
+FILES = ("trajectory.csv", "summary.json", *figure_names("solution", "simulation"))
 
 
 @lru_cache(maxsize=1)  # the summary and the figure both need it
@@ -126,20 +126,21 @@ def would_spoil(result: Solution | Simulation, folder: Folder) -> bool:
     return not good and any((Path(folder) / name).exists() for name in FILES)
 
 
-def save(result: Solution | Simulation, folder: Folder) -> None:
+def save(result: Solution | Simulation, folder: Folder, format: str = "png") -> None:
     """Write `trajectory.csv`, `summary.json`, and `solution.png` or `simulation.png`, all or nothing.
 
     A result that is not good is saved too, as far as it goes, but never over earlier results.
     """
     from . import figures, style
 
+    check_format(format)
     if would_spoil(result, check_folder(folder)):
         raise InputError(f"This result is not good, and '{folder}' holds an earlier one. Choose another folder.")
     with result_folder(folder, stale=FILES) as stage:
         write_json(stage / "summary.json", summary(result))
         if isinstance(result, Solution) and result.has_trajectory:
             write_csv(stage / "trajectory.csv", result.to_frame())
-            style.save(figures.solution_figure(result, uncontrolled(result)), stage / "solution.png")
+            style.save(figures.solution_figure(result, uncontrolled(result)), stage / f"solution.{format}")
         elif isinstance(result, Simulation) and result.ok:
             write_csv(stage / "trajectory.csv", result.to_frame())
-            style.save(figures.simulation_figure(result), stage / "simulation.png")
+            style.save(figures.simulation_figure(result), stage / f"simulation.{format}")

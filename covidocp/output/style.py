@@ -1,15 +1,24 @@
-"""The look of every figure. Figures are plain `Figure` objects: no pyplot, back end or rcParams is touched."""
+"""The look of every figure. Figures are plain `Figure` objects: pyplot and the back end are left alone."""
 
 from __future__ import annotations
 
 import math
+import re
+import string
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import matplotlib
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
+
+from covidocp.model.calendar import Calendar
+
+from . import ticks
 
 if TYPE_CHECKING:
     from covidocp.model.problem import Problem
@@ -20,6 +29,22 @@ BLUE, RED, GREEN = COLORS[:3]
 GREY = "#707070"
 DASHES = ("-", "--", "-.", ":")
 FONT = 9
+GREEK = {
+    unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+GREEK |= {name.title(): letter.upper() for name, letter in GREEK.items() if letter in "γδθλξπσφψω"}
+GREEK |= {"varepsilon": "ε", "vartheta": "ϑ", "varphi": "φ"}
+# A letter, or the name of a Greek one, and its subscript: a4, Ia2, beta, betaI, S_old. Words are left as they are.
+_GREEK = "|".join(GREEK)
+SYMBOL = re.compile(
+    rf"(?<![\w$\\])(?:({_GREEK}|[A-Za-zα-ωΑ-Ω])(?:_([A-Za-z0-9]+(?:_[A-Za-z0-9]+)*)|([0-9]*))"
+    rf"|({_GREEK})([A-Z][A-Za-z0-9]?)|([A-Z][a-z])([0-9]+))(?!\w)"
+)
+SUBSCRIPT = str.maketrans(string.digits, "₀₁₂₃₄₅₆₇₈₉")
+# Journals ask for text that stays text, in fonts that are embedded; and the same figure gives the same file.
+EXPORT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "covidocp"}
+UNDATED = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 
 
 def line(index: int) -> dict[str, Any]:
@@ -30,6 +55,19 @@ def line(index: int) -> dict[str, Any]:
 def plain(text: object) -> str:
     """A user's text for a title or label: not read as mathematics, and with a code for a letter that the fonts lack."""
     return "".join(map(_letter, str(text))).replace("$", r"\$")
+
+
+def symbols(text: object) -> str:
+    """Like `plain`, with the model's names as a paper prints them: beta as β, a4 as a₄, S_old with a subscript."""
+
+    def typeset(match: re.Match[str]) -> str:
+        letter, *rest = filter(None, match.groups())
+        letter, index = GREEK.get(letter, letter), "".join(rest).replace("_", ",")
+        if index.isdigit() or not index:
+            return letter + index.translate(SUBSCRIPT)
+        return rf"{letter}$_{{\mathregular{{{index}}}}}$"
+
+    return SYMBOL.sub(typeset, plain(text))
 
 
 def _letter(c: str) -> str:
@@ -43,6 +81,15 @@ def time_label(problem: Problem) -> str:
     """For `label`, which makes it plain."""
     unit = problem.time_unit
     return f"time ({unit if unit.endswith('s') or len(unit) < 3 else unit + 's'})" if unit else "time"
+
+
+def time_axis(axes: Axes, problem: Problem) -> None:
+    """Name the x axis as the problem's time, with dates for ticks if it has a date. Plot against t all the same."""
+    calendar = Calendar.of(problem)
+    axes.set_xlabel("date" if calendar else plain(time_label(problem)))
+    if calendar:
+        axes.xaxis.set_major_locator(ticks.Roomy(calendar))
+        axes.xaxis.set_major_formatter(ticks.Dates(calendar))
 
 
 def panels(
@@ -64,17 +111,16 @@ def tidy(axes: Axes) -> Axes:
     axes.grid(color="#e6e6e6", linewidth=0.6)
     axes.set_axisbelow(True)
     axes.margins(x=0)
-    axes.ticklabel_format(scilimits=(-3, 5), useMathText=True)
     for axis in (axes.xaxis, axes.yaxis):
         axis.label.set_fontsize(FONT)
-        axis.get_offset_text().set_fontsize(FONT - 1)
     return axes
 
 
 def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
-    """Name the axes of a panel, in plain text."""
-    axes.set_xlabel(plain(x))
-    axes.set_ylabel(plain(y))
+    """Name the axes of a panel, in `symbols`, and give it a plain title. With no `x`, that of `time_axis` stays."""
+    if x:
+        axes.set_xlabel(symbols(x))
+    axes.set_ylabel(symbols(y))
     axes.set_title(plain(title), fontsize=FONT)
 
 
@@ -92,6 +138,29 @@ def legend(figure: Figure, axes: Iterable[Axes] | None = None, *, columns: int =
         )
 
 
+def finish(figure: Figure) -> Figure:
+    """Letter the panels, and give every axis whose ticks nobody chose the one style of numbers. `save` does this."""
+    lettered = [axes for axes in figure.axes if axes.get_label() != "<colorbar>" and axes.axison]
+    lettered.sort(key=lambda axes: getattr(axes.get_subplotspec(), "num1", 0))
+    done = any(text.get_gid() == "panel-a" for axes in lettered for text in axes.texts)
+    if 1 < len(lettered) <= len(string.ascii_lowercase) and not done:
+        for axes, letter in zip(lettered, string.ascii_lowercase, strict=False):
+            place: Any = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "right"}
+            axes.annotate(f"({letter})", (0, 1), (-4, 8), size=FONT, weight="bold", gid=f"panel-{letter}", **place)
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis, *([axes.zaxis] if hasattr(axes, "zaxis") else [])):
+            if isinstance(axis.get_major_formatter(), ticker.ScalarFormatter | ticker.LogFormatter):
+                axis.set_major_formatter(ticks.Numbers())
+                axis.set_minor_formatter(ticker.NullFormatter())
+                locator = axis.get_major_locator()
+                whole = getattr(locator, "_integer", False)
+                if type(locator) in (ticker.AutoLocator, ticker.LogLocator) and not whole and axes.name != "3d":
+                    axis.set_major_locator(ticks.Roomy())
+    return figure
+
+
 def save(figure: Figure, path: Path) -> None:
     """Write a figure in the format of its suffix: fit for print, but at most 4000 pixels a side."""
-    figure.savefig(path, dpi=min(200, 4000 / max(figure.get_size_inches())), facecolor="white")
+    dpi = min(200, 4000 / max(figure.get_size_inches()))
+    with matplotlib.rc_context(EXPORT):
+        finish(figure).savefig(path, dpi=dpi, facecolor="white", metadata=UNDATED.get(path.suffix))

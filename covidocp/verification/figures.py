@@ -10,14 +10,15 @@ from matplotlib.figure import Figure
 
 from covidocp.model.solution import plotting_times
 from covidocp.output import style
-from covidocp.output.files import Folder, result_folder, write_json
+from covidocp.output.files import Folder, check_format, result_folder, write_json
 
 from .verify import METHODS, QUANTITIES, CrossCheck, Verification, difference_curves
 
 MOST_PANELS = 9  # for controls and states; the differences cover all of them
 
 
-def save(verification: Verification, folder: Folder) -> None:
+def save(verification: Verification, folder: Folder, format: str = "png") -> None:
+    check_format(format)
     with result_folder(folder) as stage:
         write_json(stage / "verify.json", verification.to_dict())
         taken: set[str] = set()
@@ -26,11 +27,11 @@ def save(verification: Verification, folder: Folder) -> None:
             while stem.casefold() in taken:
                 stem += "-"
             taken.add(stem.casefold())
-            style.save(figure(name, check), stage / f"verify-{stem}.png")
+            style.save(figure(name, check), stage / f"verify-{stem}.{format}")
 
 
 def figure(name: str, check: CrossCheck) -> Figure:
-    problem, time = check.problem, style.time_label(check.problem)
+    problem = check.problem
     solutions = {method: s for method, s in check.solutions.items() if s.has_trajectory}
     shown = [*list(problem.controls)[: MOST_PANELS - 3], *problem.states][:MOST_PANELS]
     title = f"{name}: the methods {'agree' if check.agree else 'do not agree'}"
@@ -50,8 +51,10 @@ def figure(name: str, check: CrossCheck) -> Figure:
             for panel, quantity in zip(axes[:3], QUANTITIES, strict=True):
                 panel.semilogy(t, np.maximum(curves[quantity], 1e-16), **look | {"linewidth": 0.9})
     for panel, quantity in zip(axes[3:], shown, strict=True):
-        style.label(panel, time, quantity)
+        style.label(panel, "", quantity)
     for panel, quantity in zip(axes[:3], QUANTITIES, strict=True):
-        style.label(panel, time, "largest relative difference", f"{quantity}, against {base}" if base else quantity)
+        style.label(panel, "", "largest relative difference", f"{quantity}, against {base}" if base else quantity)
+    for panel in axes:
+        style.time_axis(panel, problem)
     style.legend(page)
     return page

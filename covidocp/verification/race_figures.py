@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter
 
 from covidocp.output import style
-from covidocp.output.files import Folder, result_folder, write_csv, write_json
+from covidocp.output.files import Folder, check_format, figure_names, result_folder, write_csv, write_json
 
 from .race import CLAIMS, METHODS, Benchmark
 
@@ -19,15 +18,16 @@ FLOOR = 1e-12  # smaller errors are drawn here: no reference is better
 MARKERS = "osD^v"
 
 
-def save(result: Benchmark, folder: Folder) -> None:
+def save(result: Benchmark, folder: Folder, format: str = "png") -> None:
+    check_format(format)
     runs = result.to_frame()
     figure, (axes,) = style.panels(size=(6.4, 4.0))
     work_precision(axes, runs, result.problem.name)
     style.legend(figure, columns=len(METHODS))
-    with result_folder(folder) as stage:
+    with result_folder(folder, stale=figure_names("benchmark")) as stage:
         write_csv(stage / "benchmark.csv", runs)
         write_json(stage / "benchmark.json", result.to_dict())
-        style.save(figure, stage / "benchmark.png")
+        style.save(figure, stage / f"benchmark.{format}")
 
 
 def work_precision(axes: Axes, runs: pd.DataFrame, title: str) -> None:
@@ -41,7 +41,5 @@ def work_precision(axes: Axes, runs: pd.DataFrame, title: str) -> None:
             look = style.line(index) | {"marker": MARKERS[index], "markersize": 4, "linewidth": 1}
             axes.loglog(solved.error.clip(lower=FLOOR), solved.seconds, label=method, **look)
     axes.margins(x=0.04)
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.tick_params(which="minor", labelsize=style.FONT - 1)
     missing = f"\nno answer: {', '.join(absent)}" if absent else ""
     style.label(axes, "real relative error of the objective", "seconds", title + missing)
