@@ -45,7 +45,11 @@ class Solver:
         time_limit: float | None = None,
         progress: Callable[[Step], None] | None = None,
         options: Mapping[str, Any] | None = None,
+        over: Any = None,
+        risk: str = "mean",
     ) -> None:
+        if over is not None:
+            raise InputError(f"Solving over many sets of values, by their {risk} cost, is not available.")
         if not isinstance(problem, Problem):
             raise InputError(f"Expected a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
         if method not in METHODS:
@@ -59,9 +63,21 @@ class Solver:
         self._time_limit = TIME_LIMIT if time_limit is None else positive("The time limit", time_limit)
         self._settings = Settings(float(tol), progress=progress, options=dict(options or {}))
         self._last: Solution | None = None
-        module, name = METHODS[method]
+        self._name = method
+        self._build()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is compiled is left behind, and built again. The last solution still serves as a start."""
+        return {name: value for name, value in vars(self).items() if name != "_method"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._build()
+
+    def _build(self) -> None:
+        module, name = METHODS[self._name]
         with LOCK, interruptible():
-            self._method: Method = getattr(importlib.import_module(module), name)(problem)
+            self._method: Method = getattr(importlib.import_module(module), name)(self._problem)
 
     def solve(
         self,
@@ -113,13 +129,18 @@ def solve(
     time_limit: float | None = None,
     progress: Callable[[Step], None] | None = None,
     options: Mapping[str, Any] | None = None,
+    search: bool = False,
+    over: Any = None,
+    risk: str = "mean",
 ) -> Solution:
     """Find the optimal controls by `collocation`, `shooting`, `sweep` or `textbook`. See `Solver` for the rest.
 
     `guess` is never needed. It is an earlier solution, or for some controls a constant or a function of time.
     """
     start = time.perf_counter()
-    solver = Solver(problem, method, tol, time_limit=time_limit, progress=progress, options=options)
+    solver = Solver(problem, method, tol, time_limit=time_limit, progress=progress, options=options, over=over, risk=risk)
+    if search:
+        raise InputError("The search for other optima is not available.")
     return dataclasses.replace(solver.solve(guess=guess), seconds=time.perf_counter() - start)
 
 
