@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 from covidocp.base.errors import InputError
 from covidocp.base.frozen import Array, Named
 
-from .piecewise import Piecewise, merged
+from .course import Course, Period, Shown, named, within_horizon
+from .course import plotting_times as plotting_times
+from .piecewise import Piecewise
 from .problem import Problem
 
 if TYPE_CHECKING:
@@ -71,7 +73,7 @@ class Trajectory:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Shown):
     """The result of a solve. Only `status == "optimal"` is a promise; `message` says what to change otherwise.
 
     `error` is the estimated relative error of `objective`. `active` gives, for each path constraint, the spans of time
@@ -96,6 +98,7 @@ class Solution:
     members: tuple[Member, ...] = ()  # of a solve over many sets of values, whose `objective` is by the `risk`
     risk: str | None = None
     relaxed: float | None = None  # the optimum without steps and tiers, or with each member's values known
+    _sensitivities: Callable[[], Mapping[str, float]] | None = None  # where the trajectory alone does not give them
 
     def __repr__(self) -> str:
         return (
@@ -118,45 +121,44 @@ class Solution:
             raise InputError(f"This solution is {self.status} and has no trajectory: {self.message}")
         return self._trajectory
 
+    @property
+    def course(self) -> Course:
+        return Course(self.problem, self.trajectory.states, self.trajectory.controls)
+
     def __call__(self, times: ArrayLike) -> dict[str, Array]:
-        """The states, controls and costates (`lambda_<state>`) at one time or many, by name."""
-        trajectory, problem = self.trajectory, self.problem
-        t = within_horizon(times, self.horizon)
-        values = [trajectory.states(t), np.clip(trajectory.controls(t), *problem.bounds), trajectory.costates(t)]
-        names = [*problem.states, *problem.controls, *(f"lambda_{name}" for name in problem.states)]
-        return dict(zip(names, np.moveaxis(np.concatenate(values, axis=-1), -1, 0), strict=True))
+        """The states, controls, costates (`lambda_<state>`) and definitions at one time or many, by name."""
+        t = within_horizon(times, self.horizon, self.problem.start)
+        return self.course(t, named([f"lambda_{name}" for name in self.problem.states], self.trajectory.costates(t)))
+
+    def multipliers(self, times: ArrayLike) -> dict[str, Array]:
+        """Each path constraint's multiplier at one time or many: the price of a bed on that day.
+
+        It is the cost saved by a unit more on the right side for a unit of time, so it is negative for a `>=`.
+        """
+        t, densities = within_horizon(times, self.horizon, self.problem.start), self.trajectory.multipliers
+        paths = [self.problem.constraints[i] for i in self.problem.indices("path")]
+        if densities is None or not paths:
+            return {}
+        # A polynomial through values of one sign may swing past zero between them.
+        lower = [0.0 if path.relation == "<=" else -np.inf for path in paths]
+        upper = [0.0 if path.relation == ">=" else np.inf for path in paths]
+        return named([path.name for path in paths], np.clip(densities(t), lower, upper))
+
+    @property
+    def steps(self) -> Mapping[str, tuple[Period, ...]]:
+        """The calendar of each stepwise control: a period for each step, whether or not the value changes then."""
+        return self.course.steps()
 
     def to_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """A table of `t`, the states, the controls and `lambda_<state>`: by default on a grid that shows all detail."""
-        import pandas as pd
-
-        t = plotting_times(self.trajectory.states.breaks) if times is None else np.ravel(times)
-        return pd.DataFrame({"t": within_horizon(t, self.horizon), **self(t)})
+        """A table of `t`, all that a call gives, R(t), the multipliers and the date: by default on a fine grid."""
+        t = self.course.grid() if times is None else np.ravel(times)
+        return self.course.frame(t, self(t), {f"multiplier({name})": mu for name, mu in self.multipliers(t).items()})
 
     @cached_property
     def sensitivities(self) -> Mapping[str, float]:
         """The derivative of the optimal cost with respect to each parameter and initial value."""
+        if self._sensitivities is not None:
+            return self._sensitivities()
         from .envelope import sensitivities
 
         return sensitivities(self.problem, self.trajectory, self.shadow_prices)
-
-
-def within_horizon(times: ArrayLike, horizon: float) -> Array:
-    t = np.asarray(times, dtype=float)
-    # The slack lets through a free horizon that was rounded for print.
-    if not np.all((t >= -1e-9 * horizon) & (t <= horizon * (1 + 1e-6))):
-        raise InputError(f"Times must lie between 0 and the horizon, {horizon:.10g}.")
-    return t
-
-
-def plotting_times(breaks: Array) -> Array:
-    """An even grid, with more points where the mesh is finer and on both sides of each break, where controls jump."""
-    horizon = breaks[-1]
-    even = np.linspace(0.0, horizon, 1001)
-    if len(breaks) > 300:  # a sweep's grid is itself fine enough
-        breaks = np.append(breaks[: -1 : len(breaks) // 150], horizon)
-    widths = np.diff(breaks)
-    narrow = widths < horizon / 100
-    inside = breaks[:-1][narrow, None] + widths[narrow, None] * np.linspace(0, 1, 9)[1:-1]
-    t = merged(even, inside, breaks, np.maximum(breaks[1:-1] - 1e-9 * horizon, 0.0))
-    return t[np.append(np.diff(t) > 1e-10 * horizon, True)]
