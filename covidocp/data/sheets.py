@@ -7,14 +7,16 @@ import datetime
 import io
 import os
 import re
-import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from covidocp.base.decoding import decode
-from covidocp.base.errors import InputError, unknown
+from covidocp.base.errors import InputError
+
+from .workbook import Formula, read_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,16 +25,31 @@ Cell = str | float | datetime.datetime | None
 # What people and programs write for "no value", in lower case.
 MISSING = {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "\\n"}
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"))
+GUARDED = re.compile(r"=\"(.*)\"|'([^']*)")  # how spreadsheets are told to keep a text as it is
 DELIMITERS = ("\t", ";", "|", ",", " ")
 
 
 @dataclass(frozen=True)
 class Row:
+    """Cells are cleaned only when they are asked for, since most of a large file is never looked at."""
+
     place: str  # such as "line 7", for messages
-    cells: Sequence[Cell]
+    raw: Sequence[Any]
 
     def __getitem__(self, column: int) -> Cell:
-        return self.cells[column] if column < len(self.cells) else None
+        return _cell(self.raw[column]) if column < len(self.raw) else None
+
+    def label(self, column: int) -> str:
+        """A cell as text. Here NA is no gap, but may be Namibia."""
+        return text_of(_cleaned(self.raw[column])) if column < len(self.raw) else ""
+
+    @cached_property
+    def cells(self) -> Sequence[Cell]:
+        return [_cell(value) for value in self.raw]
+
+    @property
+    def empty(self) -> bool:
+        return all(_cell(value) is None for value in self.raw)
 
     @property
     def filled(self) -> int:
@@ -58,7 +75,8 @@ def read_sheets(path: str | os.PathLike[str], encoding: str | None, sheet: str |
     except (OSError, ValueError) as error:
         raise InputError(f"It cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
     if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, sheet)
+        pages = read_workbook(data, sheet).items()
+        return [Sheet(title, _kept(Row(f"row {i}", raw) for i, raw in page.items())) for title, page in pages]
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("It is an old or encrypted Excel file. Save it as .xlsx without a password, or as CSV.")
     if sheet is not None:
@@ -73,32 +91,21 @@ def from_frame(frame: pd.DataFrame) -> Sheet:
     """A DataFrame under its header. Its index counts as a column unless it only numbers the rows."""
     import pandas as pd
 
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"The data must be a pandas DataFrame or the path of a file, not a {type(frame).__name__}.")
     named = any(name is not None and name not in frame.columns for name in frame.index.names)
     if named or not (pd.api.types.is_integer_dtype(frame.index) or any(frame.index.names)):
         frame = frame.reset_index(allow_duplicates=True)
     records = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    rows = [Row(f"row {i}", [_cell(value) for value in record]) for i, record in enumerate(records, 1)]
-    header = Row("the header", [str(name) for name in frame.columns])
-    return Sheet("", [header, *(row for row in rows if row.filled)], headed=True)
+    rows = _kept(Row(f"row {i}", record) for i, record in enumerate(records, 1))
+    return Sheet("", [Row("the header", [str(name) for name in frame.columns]), *rows], headed=True)
 
 
-def _workbook(data: bytes, wanted: str | None) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
-    except Exception:  # a damaged archive fails in many ways
-        raise InputError("It is not an .xlsx workbook, or it is damaged. Save it again as .xlsx or as CSV.") from None
-    pages = {page.title: page for page in book.worksheets}
-    if wanted is not None and wanted not in pages:
-        raise unknown("sheet", wanted, pages)
-    sheets = []
-    for title in pages if wanted is None else [wanted]:
-        records = enumerate(pages[title].iter_rows(values_only=True), 1)
-        rows = [Row(f"row {i}", [_cell(value) for value in record]) for i, record in records]
-        sheets.append(Sheet(title, [row for row in rows if row.filled]))
-    return sheets
+def text_of(cell: object) -> str:
+    """A cell as it would be typed."""
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if cell is None else f"{cell:.15g}" if isinstance(cell, float) else str(cell)
 
 
 def _delimited(text: str) -> Sheet:
@@ -115,7 +122,7 @@ def _delimiter(sample: str) -> str:
     shares = {}
     for delimiter in DELIMITERS:
         rows = _split(sample, delimiter)
-        widths = Counter(len(row.cells) for row in rows if row.filled > 1)
+        widths = Counter(len(row.raw) for row in rows if sum(bool(cell.strip()) for cell in row.raw) > 1)
         shares[delimiter] = max(widths.values(), default=0) / max(len(rows), 1)
     best = max(shares[delimiter] for delimiter in DELIMITERS[:-1])
     if best < 0.2 and shares[" "] > 0.5:
@@ -129,22 +136,32 @@ def _split(text: str, delimiter: str) -> list[Row]:
         lines = [line.strip() + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [Row(f"line {reader.line_num}", [_cell(value) for value in record]) for record in reader]
+        return _kept(Row(f"line {reader.line_num}", record) for record in reader)
     except csv.Error:
         raise InputError(f"A quotation mark before line {reader.line_num} is never closed. Close it.") from None
-    return [row for row in rows if row.filled]
+
+
+def _kept(rows: Iterable[Row]) -> list[Row]:
+    return [row for row in rows if not row.empty]
 
 
 def _cell(value: Any) -> Cell:
-    if hasattr(value, "to_timestamp"):  # a pandas Period
-        value = value.to_timestamp()
-    if value is None:
-        return None
-    if isinstance(value, datetime.date):
-        return datetime.datetime(*value.timetuple()[:6])
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    text = str(value).translate(INVISIBLE).strip()
-    if guarded := re.fullmatch(r"=\"(.*)\"|'([^']*)", text):  # how spreadsheets are told to keep a text as it is
+    cell = _cleaned(value)
+    return None if isinstance(cell, str) and cell.casefold() in MISSING else cell
+
+
+def _cleaned(value: Any) -> Cell:
+    if value is None or isinstance(value, Formula):
+        return value
+    if not isinstance(value, str):
+        if hasattr(value, "to_timestamp"):  # a pandas Period
+            value = value.to_timestamp()
+        if isinstance(value, datetime.date):
+            return datetime.datetime(*value.timetuple()[:6])
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            return float(value)
+    text = str(value)
+    text = (text if text.isascii() else text.translate(INVISIBLE)).strip()
+    if guarded := GUARDED.fullmatch(text):
         text = (guarded[1] or guarded[2] or "").strip()
-    return None if text.casefold() in MISSING else text
+    return text

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from covidocp.base.errors import InputError, unknown
 
 from .dates import readings
 from .numerals import is_number
 from .sheets import Cell, Row, Sheet
+from .wide import VALUE, times_across
 
 Terms = list[tuple[int, int]]  # the sign and the column of each term of a sum
 MOST_ABOVE = 200  # rows before the header
+MOST_ABOVE_TIMES = 20  # and before one of times, for which every cell is tried as a date
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,25 @@ class Table:
     names: list[str]
     rows: list[Row]
     delimiter: str
+    across: Mapping[int, Cell] = field(default_factory=dict)  # the times in the header, by column
+    whole: Sequence[Row] = ()  # the rows from which these were picked
+    time: int | None = None  # the column of times, if that is known
+
+    @property
+    def all_rows(self) -> Sequence[Row]:
+        return self.whole or self.rows
+
+    def long(self) -> Table:
+        """With a row for each time: the labels, then the time from the header, and the value under it."""
+        if not self.across:
+            return self
+        kept = [j for j in range(len(self.names)) if j not in self.across]
+        rows = []
+        for row in self.rows:
+            labels = [row.label(j) for j in kept]
+            rows += [Row(row.place, [*labels, time, row[j]]) for j, time in self.across.items()]
+        names = ["" if key(self.names[j]) == VALUE else self.names[j] for j in kept]
+        return Table([*names, "header", VALUE], rows, self.delimiter, time=len(kept))
 
     def cells(self, column: int) -> list[Cell]:
         return [row[column] for row in self.rows]
@@ -29,7 +51,7 @@ class Table:
     def column(self, name: str) -> int:
         found = _matches(name, self.names)
         if not found:
-            raise _no_column(name, self.names)
+            raise _no_column(name, [other for j, other in enumerate(self.names) if j not in self.across])
         if len(found) > 1:
             numbers = " and ".join(str(i + 1) for i in found)
             raise InputError(f"Columns {numbers} are both called '{name}'. Rename one, or name all with --columns.")
@@ -51,9 +73,12 @@ def find_table(sheets: Sequence[Sheet], wanted: Sequence[str], columns: Sequence
     tables, refusals = {}, []
     for sheet in sheets:
         try:
-            table = _named(sheet, list(columns)) if columns else _headed(sheet, wanted)
+            table = _named(sheet, list(columns)) if columns else _wide(sheet) or _headed(sheet, wanted)
             for text in wanted:
-                table.terms(text)
+                if not table.across:
+                    table.terms(text)
+                elif key(text) != VALUE:
+                    raise _not_value(text, table)
             tables[sheet.name] = table
         except InputError as error:
             refusals.append((len(sheet.rows), error))
@@ -62,7 +87,7 @@ def find_table(sheets: Sequence[Sheet], wanted: Sequence[str], columns: Sequence
     if not tables:
         raise max(refusals, key=lambda refusal: refusal[0])[1]
     (table,) = tables.values()
-    for row in filter(_is_data, table.rows):
+    for row in filter(_is_data, (row for row in table.rows if len(row.raw) != len(table.names))):
         if table.delimiter == " " and len(row.cells) < len(table.names):
             raise InputError(f"There are fewer cells on {row.place} than column names. Write NA where one is empty.")
         if any(cell is not None for cell in row.cells[len(table.names) :]):
@@ -76,6 +101,26 @@ def find_table(sheets: Sequence[Sheet], wanted: Sequence[str], columns: Sequence
 def key(name: str) -> str:
     """What is left of a name without its letter case, spaces, underscores and quotes."""
     return re.sub(r"[\s_\"'`]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def listed(texts: Sequence[str], most: int = 20) -> str:
+    """The first few of many names, for a message."""
+    shown = ", ".join(text if len(text) <= 40 else text[:37] + "..." for text in texts[:most])
+    return shown + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def _wide(sheet: Sheet) -> Table | None:
+    top = sheet.rows[: 2 if sheet.headed else MOST_ABOVE_TIMES]
+    for i, (row, below) in enumerate(itertools.pairwise(top)):
+        if times := times_across(row, below):
+            return Table(_names(row), sheet.rows[i + 1 :], sheet.delimiter, times)
+    return None
+
+
+def _not_value(text: str, table: Table) -> InputError:
+    labels = [name for j, name in enumerate(table.names) if name and j not in table.across]
+    pick = f", and pick the row with --where and one of {listed(labels, 12)}" if labels else ""
+    return InputError(f"Its times are across the header, so it has no column '{text}'. Observe '{VALUE}'{pick}.")
 
 
 def _named(sheet: Sheet, names: list[str]) -> Table:
@@ -159,10 +204,10 @@ def _sums(text: str, names: Sequence[str], sign: int = 1) -> list[list[tuple[int
 
 
 def _no_column(name: str, names: Sequence[str]) -> InputError:
-    known = [other for other in names if other]
+    known = [other[:60] for other in names if other]
     message = str(unknown("column", name, known))
     if "Did you mean" in message:
-        message += f" The columns are {', '.join(known[:20])}{', ...' if len(known) > 20 else '.'}"
+        message += f" The columns are {listed(known)}."
     if re.search(r"[*/]\s*[\d.(]|[\d)]\s*\*", name):
         message += ' Columns can only be added and subtracted: put a scale on the model\'s side, as in "67e6*I=cases".'
     if not (name + "".join(known)).isascii():

@@ -1,35 +1,62 @@
-"""Finding the time column of a table, and reading it as dates or as plain numbers."""
+"""Finding the time column of a table, and reading it as dates, weeks, months or plain numbers."""
 
 from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Sequence
+import statistics
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from covidocp.base.errors import InputError
 
 from .dates import date_order, readings, refuse_swapped
-from .numerals import is_number
-from .sheets import Cell
-from .tables import Table, key
+from .moments import Moment, spelt
+from .numerals import is_number, number
+from .sheets import Cell, Row
+from .tables import Table, key, listed
+from .weeks import MONTH, WEEK, Label, calendars_of, first_day, is_season, label
+from .workbook import Formula, no_value
 
-Moment = datetime | float
 TIME_NAMES = re.compile(
     r"(t|time|timestamp|date|days?|weeks?|months?|years?|hours?|tage?|woche|zeit|datum|jours?|d[ií]as?|giorn[oi])"
     r"(no\.?|number|index|since.*|in(days|weeks)|days|weeks|[(\[].*)?"
 )
 
 
+PARTS = {  # of a time that is spread over columns; what stands before the word, as in ISO_WEEK, is the first group
+    part: re.compile(rf"(.*?)(?:{words})(?:no\.?|nr\.?|num|number|ofyear|epidemiol[oó]gica)?")
+    for part, words in (
+        ("year", "year|yr|jahr|ann[eé]e|anno|año|^ano|jaar"),
+        ("month", MONTH),
+        ("week", f"{WEEK}|^mw"),
+        ("day", "^(?:day|tag|jour|d[ií]a|giorno)"),
+    )
+}
+LARGEST = {"year": 2100, "month": 12, "week": 53, "day": 31}
+
+
 @dataclass(frozen=True)
 class Timeline:
-    """The time of each row, or None where its cell is not one."""
+    """The time of each row, or None where its cell is not one. A week or a month stands for its first day."""
 
     name: str
     column: int
     moments: list[Moment | None]
     warning: str = ""
+    calendar: str | None = None
+    as_mmwr: tuple[datetime, datetime] | None = None  # a week's first day by ISO and by MMWR, if it may be either
+
+    def calendar_doubt(self, placed: bool) -> str:
+        """A warning if the other kind of week would move the data. One day matters only if they are `placed`."""
+        if self.as_mmwr is None or not (placed or abs(self.as_mmwr[0] - self.as_mmwr[1]).days > 1):
+            return ""
+        iso, mmwr = map(spelt, self.as_mmwr)
+        return (
+            f"The weeks in '{self.name}' are read as ISO weeks, the first from {iso}. As MMWR weeks they would start "
+            f"on {mmwr}. Say which they are with --calendar iso or --calendar mmwr."
+        )
 
 
 def find_timeline(
@@ -37,38 +64,99 @@ def find_timeline(
     name: str | None,
     observed: Collection[int],
     order: str | None,
+    calendar: str | None,
     numbers: Callable[[int], list[float | None]],
     prefer_numbers: bool,
 ) -> Timeline:
-    """The column `name`; or the dates; or the numbers under a name such as 'day'; or evenly spaced numbers."""
-    if name is not None:
-        column = table.column(name)
-        if _mostly(readings, table.cells(column)):
-            return _dated(table, [column], order)
-        if not _mostly(is_number, table.cells(column)):
-            raise _no_time(table, [column])
-        return _numbered(table, column, numbers(column), prefer_numbers)
-    columns = [i for i in range(len(table.names)) if i not in observed]
-    named = [i for i in columns if TIME_NAMES.fullmatch(key(table.names[i]))]
-    numeric = [i for i in columns if _mostly(is_number, table.cells(i))]
+    """The column `name`; or dates; or weeks; or the numbers under a name such as 'day'; or evenly spaced numbers."""
+    others = [i for i in range(len(table.names)) if i not in observed]
+    chosen = table.time if table.time is not None or name is None else table.column(name)
+    columns = others if chosen is None else [chosen]
+    numeric = [i for i in columns if _mostly(is_number, table, i)]
+    named = [i for i in columns if i == chosen or TIME_NAMES.fullmatch(key(table.names[i]))]
+    labelled = [i for i in columns if _holds_labels(table, i, i in numeric, i in named or bool(calendar))]
     # A count of eight digits may look like 20200323, but not in every row.
-    dated = [i for i in columns if _mostly(readings, table.cells(i), 0.9 if i in numeric else 0.5)]
-    counted = [i for i in named if i in numeric and i not in dated]
-    if dated and not (prefer_numbers and counted):
-        return _dated(table, dated, order)
-    parts = {key(table.names[i]): i for i in named}
-    if {"year", "month", "day"} <= parts.keys():
-        texts = zip(*(table.cells(parts[part]) for part in ("year", "month", "day")), strict=True)
-        cells = [" ".join(f"{c:g}" if isinstance(c, float) else str(c) for c in text) for text in texts]
-        return Timeline("year, month, day", parts["day"], [readings(cell).get("ymd") for cell in cells])
+    dated = [i for i in columns if not _mostly(label, table, i)]
+    dated = [i for i in dated if _mostly(readings, table, i, 0.9 if i in numeric and i != chosen else 0.5)]
+    counted = [i for i in named if i in numeric and i not in dated + labelled]
+    parts = _parts(table, others, chosen)
+    if len(dated + labelled) > 1 or parts or counted:  # a date that never changes says when the file was made
+        dated, labelled = ([i for i in some if _varies(table, i)] for some in (dated, labelled))
+    if not (prefer_numbers and counted):
+        if dated:
+            return _dated(table, dated, order)
+        if len(labelled) > 1:
+            raise _no_time(table, labelled)
+        if labelled:
+            return _periods(table, labelled, lambda row: label(row[labelled[0]]), calendar)
+    if parts and not (prefer_numbers and chosen is not None and not _varies(table, parts["year"])):
+        return _assembled(table, parts, calendar)
     if len(named) == 1 and counted:
         return _numbered(table, counted[0], numbers(counted[0]), prefer_numbers)
     even = [i for i in numeric if not named and _evenly_spaced(table.cells(i))]
     if len(even) != 1:
         raise _no_time(table, named or even)
-    label = table.names[even[0]] or f"column {even[0] + 1}"
-    warning = f"The time is taken from '{label}', which is evenly spaced. If it is another column, give --time."
-    return Timeline(label, even[0], list(numbers(even[0])), warning)
+    title = table.names[even[0]] or f"column {even[0] + 1}"
+    warning = f"The time is taken from '{title}', which is evenly spaced. If it is another column, give --time."
+    return Timeline(title, even[0], list(numbers(even[0])), warning)
+
+
+def _holds_labels(table: Table, column: int, numeric: bool, timely: bool) -> bool:
+    """Whether a column has weeks or months with their year. 202105 is one only under a name that speaks of time."""
+    name = key(table.names[column])
+    if numeric:
+        periodic = re.search(f"(?:{WEEK}|{MONTH})(?!ly)|yw$|yyyy", name)
+        whole = _mostly(lambda cell: str(number(cell, ".")).endswith(".0"), table, column, 1)
+        if not (periodic or (whole and (timely or "period" in name))):
+            return False
+    found = {one for cell in _first(table, column) if (one := label(cell))}
+    return _mostly(label, table, column, 0.9 if numeric else 0.5) and not is_season(found)
+
+
+def _parts(table: Table, columns: Sequence[int], chosen: int | None) -> dict[str, int]:
+    """The columns of a year and its week, its month, or its month and day. One of them is `chosen`, if any is."""
+
+    def holds(part: str, column: int) -> bool:
+        least = 1900 if part == "year" else 0
+        return _mostly(lambda cell: least <= _whole(cell) <= LARGEST[part], table, column, 0.8)
+
+    found = {
+        part: {i: match[1] for i in columns if (match := pattern.fullmatch(key(table.names[i]))) and holds(part, i)}
+        for part, pattern in PARTS.items()
+    }
+    for finer in (("month", "day"), ("week",), ("month",)):
+        ways = [
+            dict(zip(("year", *finer), way, strict=True))
+            for way in itertools.product(found["year"], *(found[part] for part in finer))
+            if chosen is None or chosen in way[1:]
+        ]
+        ways = [way for way in ways if found["year"][way["year"]] == found[finer[0]][way[finer[0]]]] or ways
+        if len(ways) > 1:
+            raise _no_time(table, sorted({i for way in ways for i in way.values()}))
+        if ways:
+            return ways[0]
+    return {}
+
+
+def _assembled(table: Table, parts: dict[str, int], calendar: str | None) -> Timeline:
+    columns = list(parts.values())
+    if "day" in parts:
+        cells = [" ".join(str(_whole(row[i])) for i in columns) for row in table.rows]
+        return Timeline("year, month, day", parts["day"], [readings(cell).get("ymd") for cell in cells])
+    mark = "w" if "week" in parts else "m"
+    return _periods(table, columns, lambda row: label(mark.join(str(_whole(row[i])) for i in columns)), calendar)
+
+
+def _periods(table: Table, columns: Sequence[int], read: Callable[[Row], Label | None], given: str | None) -> Timeline:
+    """Weeks or months. The rows that were not picked also show which."""
+    name = ", ".join(table.names[i] for i in columns)
+    calendar, *other = [given] if given else calendars_of(name, set(filter(None, map(read, table.all_rows))))
+    labels = [read(row) for row in table.rows]
+    first = min(filter(None, labels), default=None)
+    iso, mmwr = first_day(first, "iso"), first_day(first, "mmwr")
+    standard = _mostly(lambda cell: re.fullmatch(r"\d{4}-?W\d\d", str(cell)), table, columns[0])  # as ISO 8601 has it
+    either = (iso, mmwr) if other and iso and mmwr and not standard else None
+    return Timeline(name, columns[-1], [first_day(one, calendar) for one in labels], "", calendar, either)
 
 
 def _dated(table: Table, columns: Sequence[int], order: str | None) -> Timeline:
@@ -77,7 +165,7 @@ def _dated(table: Table, columns: Sequence[int], order: str | None) -> Timeline:
     for i in columns:
         cells, name = table.cells(i), f"the column '{table.names[i]}'"
         try:
-            chosen = order or date_order(name, cells)
+            chosen = order or date_order(name, list(dict.fromkeys(row[i] for row in table.all_rows)))
             dates = [readings(cell).get(chosen) for cell in cells]
             if not order:
                 refuse_swapped(name, dates)
@@ -105,12 +193,32 @@ def _numbered(table: Table, column: int, values: Sequence[float | None], prefer_
         ):
             if low < min(known) and max(known) < high:
                 return Timeline(name, column, [v and origin + timedelta(days=v / per_day) for v in values])
+    steps = [abs(b - a) for a, b in itertools.pairwise(known)]
+    turns = {51, 52} & {*steps} and statistics.median(steps) <= 1 and min(known) < known[0] < max(known) <= 53
+    if turns and PARTS["week"].fullmatch(key(name)):
+        raise InputError(f"The weeks in '{name}' start again at 1, and no column gives their year. Add one, 'year'.")
     return Timeline(name, column, list(values))
 
 
-def _mostly(test: Callable[[Cell], object], cells: Sequence[Cell], share: float = 0.5) -> bool:
-    filled = [cell for cell in cells if cell is not None][:60]
+def _first(table: Table, column: int) -> list[Cell]:
+    """The first cells that hold a value, which are enough to tell what kind of column it is."""
+    cells: Iterable[Cell] = (row[column] for row in table.rows)
+    return list(itertools.islice((cell for cell in cells if cell is not None and not isinstance(cell, Formula)), 60))
+
+
+def _mostly(test: Callable[[Cell], object], table: Table, column: int, share: float = 0.5) -> bool:
+    filled = _first(table, column)
     return bool(filled) and sum(bool(test(cell)) for cell in filled) >= share * len(filled)
+
+
+def _varies(table: Table, column: int) -> bool:
+    return len(table.rows) == 1 or len(set(table.cells(column)) - {None}) > 1
+
+
+def _whole(cell: Cell) -> int:
+    """The number of a year, month, week or day, also from 'W05' or 'Week 5'; or else -1."""
+    match = re.fullmatch(rf"(?:(?:{WEEK}|w)\.? ?)?(\d{{1,4}})(?:[.,]0*)?", str(cell).casefold())
+    return int(match[1]) if match else -1
 
 
 def _evenly_spaced(cells: Sequence[Cell]) -> bool:
@@ -123,11 +231,14 @@ def _evenly_spaced(cells: Sequence[Cell]) -> bool:
 
 
 def _no_time(table: Table, candidates: Sequence[int]) -> InputError:
+    for row, i in itertools.product(table.rows[:60], candidates or range(len(table.names))):
+        if isinstance(cell := row[i], Formula):
+            return no_value(cell, row.place)
     if len(candidates) == 1:
         example = next((cell for cell in table.cells(candidates[0]) if cell is not None), "")
         return InputError(
-            f"The column '{table.names[candidates[0]]}' holds neither whole dates nor numbers, but '{example}'. "
+            f"The column '{table.names[candidates[0]]}' holds neither whole dates nor numbers, but '{example!s:.60}'. "
             "Write dates with their year, as in 2020-03-23, or name another column with --time."
         )
-    names = ", ".join(table.names[i] for i in candidates or range(len(table.names)))
+    names = listed([table.names[i] for i in candidates or range(len(table.names))])
     return InputError(f"It is not clear which column holds the time. Name it with --time: one of {names}.")

@@ -1,38 +1,28 @@
-"""How far a fit can be trusted: R², standard errors, and what they assume."""
+"""How far a fit can be trusted: warnings about the estimates and the counts, and what the intervals assume."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from covidocp.base.frozen import Array
+from covidocp.model.problem import Problem
 
 from .estimation import Minimum
+from .likelihoods import LEAST_MEAN, Counts
+from .misfit import Misfit
+from .observations import Observations
 
-
-def r_squared(data: Array, model: Array) -> Array:
-    """For each column, over the rows that have data. NaN for a constant series."""
-    total = np.nansum((data - np.nanmean(data, axis=0)) ** 2, axis=0)
-    return 1 - np.nansum((model - data) ** 2, axis=0) / np.where(total > 0, total, np.nan)
-
-
-def uncertainty(minimum: Minimum) -> tuple[Array, Array]:
-    """Standard errors and correlations from s^2 (J'J)^-1. An error is infinite where the data do not fix the value."""
-    count, unknowns = minimum.jacobian.shape
-    norms = np.linalg.norm(minimum.jacobian, axis=0)
-    norms = np.where(norms > 0, norms, 1.0)
-    _, singular, directions = np.linalg.svd(minimum.jacobian / norms, full_matrices=False)
-    blind = singular < 1e-7  # beyond what the integration resolves
-    unfixed = np.linalg.norm(directions[blind], axis=0) > 1e-4
-    root = directions / np.where(blind, 1e-12, singular)[:, None]
-    spread = np.linalg.norm(root, axis=0)
-    variance = minimum.sum_of_squares / (count - unknowns) if count > unknowns else np.nan
-    errors = np.sqrt(variance) * np.linalg.norm(root[~blind], axis=0) / norms
-    return np.where(unfixed, np.inf, errors), root.T @ root / np.outer(spread, spread)
+CORRELATED = 0.5  # neighbouring residuals of a right model seldom reach this
+UNEQUAL = 2.5  # nor does the scatter in one half of the data reach this many times that in the other
+SURPRISE = 1e-3  # the chance below which a scatter is too wide for Poisson's
+LEFT_OUT = "A count cannot be negative, so they are left out, and the counts that they correct stay too high."
+KEPT = "They are fitted as they stand."
 
 
 def doubts(
@@ -59,17 +49,80 @@ def doubts(
             yield f"The data do not determine {name}: its standard error exceeds its value. Fix it, or observe more."
 
 
-def assumptions(data: Array, model: Array, divisors: Array) -> str:
-    """What the standard errors rest on, and whether the residuals belie it, as for cumulative counts they mostly do."""
-    text = (
-        "The standard errors assume that the model is right and nearly linear in the estimates, and that the scaled "
-        "residuals are independent with one variance."
-    )
-    lags = []
-    for series, residuals in zip((data / divisors).T, ((model - data) / divisors).T, strict=True):
-        r = residuals[~np.isnan(series)]
-        if len(r) >= 10 and np.abs(r).max() > 1e-5 * np.nanmax(np.abs(series)):  # more than the integration's error
+def negatives(problem: Problem, fitted: Problem) -> Iterator[str]:
+    for name, quantity in fitted.quantities.items():
+        if quantity.derived and quantity.value < 0 <= problem.quantities[name].value:
+            yield f"{name} becomes {quantity.value:g} with these estimates. Keep it from being negative with --bounds."
+
+
+def poor(r_squared: Mapping[str, float]) -> Iterator[str]:
+    for text, value in r_squared.items():
+        if value < 0.5:
+            yield (
+                f"The model follows {text} poorly (R² = {value:.3g}). Check the pairing and its units, free other "
+                "values, or start elsewhere with --set."
+            )
+
+
+def corrections(columns: Sequence[str], seen: Observations, totals: Sequence[bool], counts: bool) -> Iterator[str]:
+    """Warnings about data that should be counts and are not."""
+    for column, data, total in zip(columns, seen.values.T, totals, strict=True):
+        negative = np.flatnonzero(data < 0)
+        if negative.size and (counts or total):
+            days = ", ".join(map(seen.when, negative[:3])) + (
+                f" and {len(negative) - 3} more" if negative[3:].size else ""
+            )
+            yield f"'{column}' has negative corrections, at {days}. {LEFT_OUT if counts else KEPT}"
+        if counts and (np.abs(data - np.round(data)) > 1e-6).any():
+            yield (
+                f"'{column}' has fractions, as averages and rates do. They do not scatter as counts do, so the "
+                "intervals are off. Fit the counts themselves."
+            )
+
+
+def scatter(columns: Sequence[str], misfit: Misfit, model: Array, unknowns: int) -> Iterator[str]:
+    """Warnings about counts that their likelihood does not explain."""
+    squares = ((model - misfit.data) / misfit.noise.deviation(model)) ** 2
+    for column, data, mean, square in zip(columns, misfit.data.T, model.T, squares.T, strict=True):
+        if impossible := np.sum((data > 0) & (mean <= LEAST_MEAN)):
+            yield (
+                f"The model gives 0 or less at {impossible} of the times at which '{column}' is above 0, which no "
+                "estimate can explain. Free the initial value, or start later with --from."
+            )
+        usable = ~np.isnan(data) & (mean > 1)  # one case where a hundredth is expected would outweigh all the rest
+        freedom, total = usable.sum() - unknowns / len(columns), square[usable].sum()
+        if not misfit.estimates_noise and freedom > 0 and special.chdtrc(freedom, total) < SURPRISE:
+            yield (
+                f"'{column}' has {total / freedom:.3g} times the variance of Poisson counts, so the intervals are too "
+                "narrow. Use --likelihood negative-binomial."
+            )
+
+
+def assumptions(misfit: Misfit, model: Array) -> str:
+    """What the errors rest on, and whether the residuals belie it, as for cumulative counts they mostly do."""
+    if isinstance(misfit.noise, Counts):
+        kind = "negative-binomial" if misfit.estimates_noise else "Poisson"
+        text = f"The intervals assume that the model is right, and that the data are independent {kind} counts."
+    else:
+        text = (
+            "The standard errors and intervals assume that the model is right, and that the scaled residuals are "
+            "independent with one variance."
+        )
+    lags, growths = [], []
+    for data, mean, residuals in zip(
+        misfit.data.T, model.T, misfit.noise.residuals(misfit.data, model)[0].T, strict=True
+    ):
+        known = ~np.isnan(data)
+        r = residuals[known]
+        if len(r) >= 10 and np.abs(mean - data)[known].max() > 1e-5 * np.nanmax(np.abs(data)):  # above rounding
             lags.append(r[1:] @ r[:-1] / (r @ r))
-    if max(lags, default=0) > 0.5:
+            small, large = np.array_split(r[np.argsort(np.abs(mean[known]))], 2)
+            growths.append(np.sqrt(np.mean(large**2) / np.mean(small**2)))
+    if max(lags, default=0) > CORRELATED:
         text += f" Here neighbouring residuals are correlated ({max(lags):.2f}), so the true errors are larger."
+    if max(growths, default=0) > UNEQUAL and not isinstance(misfit.noise, Counts):
+        text += (
+            f" Here large values scatter {max(growths):.2g} times as much as small ones, so the true errors differ. "
+            "For counts, use --likelihood negative-binomial."
+        )
     return text

@@ -4,34 +4,45 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from covidocp.base.errors import InputError
+from covidocp.base.errors import InputError, unknown
 from covidocp.base.frozen import Array, Named, readonly
+from covidocp.data.moments import Limit, spelt
+from covidocp.data.selection import Where
 from covidocp.model.compiled import LOCK
-from covidocp.model.problem import Problem, Scenario, inferred
+from covidocp.model.problem import Problem, inferred
 
 from . import diagnostics
-from .estimation import Minimum, minimise, restarted
-from .observations import Data, Layout, Limit, Observations, read_observations, spelt
+from .likelihoods import LIKELIHOODS, Counts, Noise, Normal
+from .misfit import FIRST_EXCESS, Misfit, best_fit, r_squared
+from .observations import Clock, Data, Layout, Observations, Periods, read_observations
+from .observed import has_total
+from .pairing import confusions
 from .predictions import Predictions
+from .restart import fitted_problem, restart_problem, restart_values
+from .uncertainty import Uncertainty
 from .unknowns import Bounds, Unknowns
 
-POOR = 0.9  # an R² below which other starts are tried, since a wave at the wrong time is a local minimum
+MOST_DRAWS = 100_000
+PAIR = re.compile(r"((?:[<>=!]=|[^=])*)=?(.*)", re.DOTALL)  # split at the first = that is no part of a comparison
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """The result of `fit`. `problem` has the fitted values, and `origin` is the date or number that is its time 0.
 
-    A standard error is infinite where the data do not fix the value, and NaN on a bound. `observe` and `r_squared` are
-    by observed expression. `points` counts the times that have data.
+    A standard error is infinite where the data do not fix the value, and NaN on a bound. `observe`, `r_squared` and
+    `dispersion` are by observed expression. `points` counts the times that have data.
     """
 
     problem: Problem
@@ -46,23 +57,56 @@ class Fit:
     origin: datetime | float
     observe: Mapping[str, str]
     warnings: tuple[str, ...]
+    likelihood: str
+    dispersion: Mapping[str, float]
     _data: Observations
     _model: Array
+    _uncertainty: Uncertainty
+    _draws: Array
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {value:.6g}" for name, value in self.estimates.items())
         return f"<Fit of {self.problem.name}: {values}; sum of squares {self.sum_of_squares:.7g}>"
 
     def __call__(self, times: ArrayLike) -> dict[str, Array]:
-        """The fitted model's value of each observed expression, at any times from 0 on."""
-        t = np.asarray(times, dtype=float)
-        if not np.all((t >= 0) & (t < np.inf)):
-            raise InputError("Times must be finite and not negative.")
-        grid, where = np.unique(np.append(t, self._data.times[-1]), return_inverse=True)
-        with LOCK:
-            predict = Predictions(self.problem, list(self.observe), list(self.estimates), grid)
-            values = predict(np.array(list(self.estimates.values())))[0][where[:-1]]
+        """The fitted model's value of each observed expression, at any times from the problem's start on.
+
+        A total is over a period of the usual length, placed as those of the data are.
+        """
+        t, seen, start = np.asarray(times, dtype=float), self._data, self.problem.start
+        if not np.all((t >= start) & (t < np.inf)):
+            raise InputError(f"Times must be finite, and not before {start:g}.")
+        row = np.argsort(seen.ends - seen.begins)[-1 - np.count_nonzero(seen.ends - seen.begins) // 2]
+        grid = np.append(t, seen.last)
+        period = grid + (seen.begins - seen.times)[row], grid + (seen.ends - seen.times)[row]
+        with _quietly():
+            predict = Predictions(self.problem, list(self.observe), list(self.estimates), grid, period)
+            values = predict(self._uncertainty.minimum.values)[0][:-1]
         return {text: column.reshape(t.shape) for text, column in zip(self.observe, values.T, strict=True)}
+
+    @cached_property
+    def intervals(self) -> Mapping[str, tuple[float, float]]:
+        """The two ends of a 95% interval for each estimate, from the profile of the likelihood."""
+        with _quietly():
+            return Named((name, self._uncertainty.interval(i)) for i, name in enumerate(self.estimates))
+
+    @cached_property
+    def restart(self) -> Problem:
+        """The fitted problem that starts where the data end, from the state that the model has then."""
+        with _quietly():
+            return restart_problem(self.problem, list(self.estimates), self._uncertainty.misfit.predict)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws that were asked for, a row each: values for `problem`."""
+        return pd.DataFrame(self._draws.copy(), columns=list(self.estimates))
+
+    @property
+    def restart_draws(self) -> pd.DataFrame:
+        """The same draws as values for `restart`: each has its own state at the end of the data."""
+        with _quietly():
+            predict = self._uncertainty.misfit.predict
+            return pd.DataFrame(restart_values(self.problem, list(self.estimates), predict, self._draws))
 
     def to_frame(self) -> pd.DataFrame:
         """A table of `t`, `date` if the data have dates, and `<expression> data` and `<expression> model` of each."""
@@ -71,11 +115,11 @@ class Fit:
             columns |= {f"{text} data": data, f"{text} model": model}
         return pd.DataFrame(columns)
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `fit.json`, `fit.csv`, `fit.png` and the problem file `fitted.toml`."""
+    def save(self, folder: str | os.PathLike[str], format: str = "png") -> None:
+        """Write `fit.json`, `fit.csv`, the figure, the problems `fitted.toml` and `restart.toml`, and their draws."""
         from .results import save
 
-        save(self, folder)
+        save(self, folder, format)
 
 
 def fit(
@@ -95,55 +139,77 @@ def fit(
     repeated: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    where: Where = None,
+    calendar: str | None = None,
+    period: float | None = None,
+    period_end: bool = False,
+    likelihood: str = "normal",
+    draws: int = 0,
+    seed: int = 0,
 ) -> Fit:
-    """Bounded least squares for the `free` parameters and initial values, from the problem's own, with idle controls.
+    """The likeliest `free` parameters and initial values, sought from the problem's own, with idle controls.
 
-    `data` is a DataFrame or the path of a CSV or .xlsx file. `observe` maps an expression in the states to a column, or
-    a sum or difference of columns. The rows from `start`, which is time 0, to `end` are used. Each residual is divided
-    by its series' maximum (`scale="max"`), by its own datum (`"relative"`) or by nothing (`"none"`). The remaining
-    arguments settle what is ambiguous in the data; a refusal names the one that is needed.
+    `data` is a DataFrame or the path of a CSV or .xlsx file, of which `where` picks rows by {column: value}. `observe`
+    maps an expression in the states, or `total(RATE)` for what is new in each row's period, to a column, or a sum or
+    difference of columns. The rows from `start` to `end` are used; unless the problem has a date, it starts at the
+    first. `likelihood` is "normal", "poisson" or "negative-binomial". Under the first, each residual is divided by its
+    series' maximum (`scale="max"`), by its own datum (`"relative"`) or by nothing (`"none"`). `draws` sets of values
+    are drawn from `seed`. The other arguments settle what is ambiguous in the data; a refusal names the one needed.
     """
+    _check(problem, likelihood, scale, draws, seed)
+    pairs = _pairs(observe)
+    series, totals = list(pairs.values()), [has_total(text) for text in pairs]
+    if (period is not None or period_end) and not any(totals):
+        raise InputError("--period and --period-end are for total(RATE), and none is observed. Leave them out.")
+    names = [name.strip() for name in columns.split(",")] if isinstance(columns, str) else columns
+    layout = Layout(time, names, date_order, decimal, repeated, encoding, sheet, where, calendar)
+    clock = Clock(problem.time_unit, problem.start, problem.date)
+    seen = read_observations(data, series, layout, start, end, clock, Periods(totals, period, period_end))
+    warnings = [*seen.warnings, *diagnostics.corrections(series, seen, totals, likelihood != "normal")]
+    if likelihood == "normal":
+        noise: Noise = Normal.of(seen.values, scale)
+    else:
+        seen = dataclasses.replace(seen, values=np.where(seen.values < 0, np.nan, seen.values))
+        noise = Counts(np.full(len(pairs), 0.0 if likelihood == "poisson" else FIRST_EXCESS))
+    with _quietly():
+        unknowns = Unknowns(problem, free, bounds or {})
+        _refuse_too_few(problem, seen, unknowns, series)
+        _refuse_open_decisions(problem, list(pairs), unknowns, seen)
+        predict = Predictions(problem, list(pairs), unknowns.names, seen.times, (seen.begins, seen.ends))
+        misfit, minimum = best_fit(Misfit(predict, seen.values, noise, likelihood != "poisson"), unknowns)
+        uncertainty = Uncertainty(misfit, minimum, unknowns.lower, unknowns.upper)
+        sample = _drawn(uncertainty, unknowns.names, draws, seed)
+        warnings += confusions(pairs, seen, predict(minimum.values)[0], period_end)
+        return _result(problem, pairs, likelihood, unknowns, seen, uncertainty, sample, warnings)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Trial values may overflow, and are then turned down."""
+    with LOCK, np.errstate(all="ignore"):
+        yield
+
+
+def _check(problem: Problem, likelihood: str, scale: str, draws: int, seed: int) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"fit takes a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
-    pairs = _pairs(observe)
-    names = [name.strip() for name in columns.split(",")] if isinstance(columns, str) else columns
-    layout = Layout(time, names, date_order, decimal, repeated, encoding, sheet)
-    seen = read_observations(data, list(pairs.values()), layout, start, end, problem.time_unit)
-    known = ~np.isnan(seen.values)
-    divisors = _divisors(seen.values, scale)
-    weights = 1 / divisors / (np.nanmax(np.abs(seen.values) / divisors) or 1.0)
-    with LOCK, np.errstate(all="ignore"):
-        unknowns = Unknowns(problem, free, bounds or {})
-        if known.sum() < len(unknowns.names) or seen.times[-1] == 0:
-            raise InputError(
-                f"{known.sum()} values, the last at t = {seen.times[-1]:g}, are too few to fit "
-                f"{', '.join(unknowns.names)}. Free fewer, or widen --from and --to."
-            )
-        predict = Predictions(problem, list(pairs), unknowns.names, seen.times)
-
-        def residuals(values: Array) -> tuple[Array, Array]:
-            model, slopes = predict(values)
-            return ((model - seen.values) * weights)[known], (slopes * weights[..., None])[known]
-
-        box = unknowns.start, unknowns.lower, unknowns.upper
-        minimum = minimise(residuals, *box)
-        if not (np.isfinite(minimum.residuals).all() and np.isfinite(minimum.jacobian).all()):
-            raise InputError(
-                f"From the starting values, the model cannot be followed to t = {seen.times[-1]:g}: it blows up, or an "
-                "equation or observed expression has no finite value or slope. Start elsewhere with --set."
-            )
-        model = predict(minimum.values)[0]
-        if not minimum.converged or (diagnostics.r_squared(seen.values, model) < POOR).any():
-            minimum = restarted(residuals, minimum, *box)
-            model = predict(minimum.values)[0]
-        return _result(problem, pairs, unknowns, seen, minimum, model, divisors)
+    if likelihood not in LIKELIHOODS:
+        raise unknown("likelihood", likelihood, LIKELIHOODS)
+    if likelihood != "normal" and scale != "max":
+        raise InputError(f"--scale is for the normal likelihood; the {likelihood} one has its own. Leave it out.")
+    for option, value in (("--draws", draws), ("--seed", seed)):
+        if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < 0:
+            raise InputError(f"{option} takes a whole number that is not negative, not {value!r}.")
+    if draws > MOST_DRAWS:
+        raise InputError(f"--draws takes at most {MOST_DRAWS:,}, since each is a fit of its own. Ask for fewer.")
 
 
 def _pairs(observe: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
     if isinstance(observe, Mapping):
         items = [(str(left), str(right)) for left, right in observe.items()]
     else:
-        items = [str(text).partition("=")[::2] for text in ([observe] if isinstance(observe, str) else observe or ())]
+        texts = [observe] if isinstance(observe, str) else observe or ()
+        items = [(match[1], match[2]) for text in texts if (match := PAIR.fullmatch(str(text)))]
     pairs = {left.strip(): right.strip() for left, right in items}
     if not pairs or not all(left and right for left, right in pairs.items()):
         raise InputError('Pair each expression with its columns, as in --observe "I=confirmed - recovered".')
@@ -152,59 +218,84 @@ def _pairs(observe: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
     return pairs
 
 
-def _divisors(data: Array, scale: str) -> Array:
-    if scale not in ("max", "relative", "none"):
-        raise InputError(f"--scale takes 'max' or 'relative' or 'none', not {scale!r}.")
-    size = np.where(np.abs(data) > 0, np.abs(data), np.nan)  # a zero takes the least size in its series
-    size[:, np.isnan(size).all(axis=0)] = 1.0
-    choices = {"max": np.nanmax(size, axis=0), "relative": np.fmax(size, np.nanmin(size, axis=0)), "none": 1.0}
-    return np.ones_like(data) * choices[scale]
+def _refuse_too_few(problem: Problem, seen: Observations, unknowns: Unknowns, series: Sequence[str]) -> None:
+    known = ~np.isnan(seen.values)
+    for column, some in zip(series, known.any(axis=0), strict=True):
+        if not some:
+            raise InputError(f"'{column}' is negative throughout, so it holds no counts. Use --likelihood normal.")
+    if known.sum() < len(unknowns.names) or seen.last == problem.start:
+        raise InputError(
+            f"{known.sum()} values, the last at t = {seen.times[-1]:g}, are too few to fit "
+            f"{', '.join(unknowns.names)}. Free fewer, or widen --from and --to."
+        )
+
+
+def _refuse_open_decisions(problem: Problem, observed: Sequence[str], unknowns: Unknowns, seen: Observations) -> None:
+    """A decision is still to be made, so its value is only a guess, on which the past must not depend."""
+    for name in (name for name in problem.decisions if name not in unknowns.names):
+        decision, guess = problem.decisions[name], problem.parameters[name].value
+        predict = Predictions(problem, [*observed, *problem.states], [name], seen.times, (seen.begins, seen.ends))
+        usual, *others = (predict(np.array([value]))[0] for value in (guess, decision.lower, decision.upper))
+        if any((np.abs(other - usual) > 1e-5 * np.nanmax(np.abs(usual), axis=0)).any() for other in others):
+            raise InputError(
+                f"{name} is a decision, and changes the model within the time of the data. Give the value that it had "
+                f"with --set {name}=VALUE, estimate it with --free, or bound it so that it acts only later."
+            )
+
+
+def _drawn(uncertainty: Uncertainty, names: Sequence[str], count: int, seed: int) -> Array:
+    open_ = [name for name, error in zip(names, uncertainty.errors, strict=True) if not np.isfinite(error)]
+    if count and (open_ or np.isnan(uncertainty.quantile)):
+        raise InputError(
+            f"The data do not determine {', '.join(open_ or names)}, so there is nothing to draw from. Free fewer "
+            "values or observe more; without --draws, the fit shows which cannot be told apart."
+        )
+    random = np.random.default_rng(seed)
+    return readonly(np.reshape([uncertainty.draw(random) for _ in range(count)], (count, len(names))))
 
 
 def _result(
     problem: Problem,
     pairs: dict[str, str],
+    likelihood: str,
     unknowns: Unknowns,
     seen: Observations,
-    minimum: Minimum,
-    model: Array,
-    divisors: Array,
+    uncertainty: Uncertainty,
+    draws: Array,
+    warnings: list[str],
 ) -> Fit:
-    def named(values: Array) -> Named[float]:
-        return Named(zip(unknowns.names, values.tolist(), strict=True))
+    def named(values: Array, names: Iterable[str] = unknowns.names) -> Named[float]:
+        return Named(zip(names, values.tolist(), strict=True))
 
-    errors, correlations = diagnostics.uncertainty(minimum)
+    misfit, minimum = uncertainty.misfit, uncertainty.minimum
+    model, noise = misfit.predict(minimum.values)[0], misfit.noise
     held = (minimum.values == unknowns.lower) | (minimum.values == unknowns.upper)
-    source = inferred(f"least squares on {', '.join(pairs.values())}, with time 0 at {spelt(seen.origin)}")
-    # As a scenario, so that the values carry their source; the problem keeps its own name and scenarios.
-    fitted = dataclasses.replace(problem, scenarios={"": Scenario(named(minimum.values), source=source)}).scenario("")
-    fitted = dataclasses.replace(fitted, name=problem.name, scenarios=problem.scenarios)
-    r_squared = Named(zip(pairs, diagnostics.r_squared(seen.values, model).tolist(), strict=True))
-    warnings = [*seen.warnings, *diagnostics.doubts(unknowns.names, minimum, held, errors, correlations)]
-    warnings += [
-        f"{name} becomes {quantity.value:g} with these estimates. Keep it from being negative with --bounds."
-        for name, quantity in fitted.quantities.items()
-        if quantity.derived and quantity.value < 0 <= problem.quantities[name].value
-    ]
-    warnings += [
-        f"The model follows {text} poorly (R² = {value:.3g}). Check the pairing and its units, free other values, or "
-        "start elsewhere with --set."
-        for text, value in r_squared.items()
-        if value < 0.5
-    ]
+    method = "least squares" if likelihood == "normal" else f"{likelihood} likelihood"
+    source = inferred(f"{method} on {', '.join(pairs.values())}, with time 0 at {spelt(seen.origin)}")
+    fitted = fitted_problem(problem, named(minimum.values), source, seen.origin)
+    explained = named(r_squared(seen.values, model), pairs)
+    warnings += diagnostics.doubts(unknowns.names, minimum, held, uncertainty.errors, uncertainty.correlations)
+    if isinstance(noise, Counts):
+        warnings += diagnostics.scatter(list(pairs.values()), misfit, model, len(unknowns.names))
+    warnings += diagnostics.negatives(problem, fitted)
+    warnings += diagnostics.poor(explained)
     return Fit(
         problem=fitted,
         converged=minimum.converged,
         estimates=named(minimum.values),
-        standard_errors=named(np.where(held, np.nan, errors)),
-        correlations=Named(zip(unknowns.names, map(named, correlations), strict=True)),
-        assumptions=diagnostics.assumptions(seen.values, model, divisors),
-        sum_of_squares=float(np.nansum(((model - seen.values) / divisors) ** 2)),
-        r_squared=r_squared,
-        points=len(seen.times),
+        standard_errors=named(np.where(held, np.nan, uncertainty.errors)),
+        correlations=Named(zip(unknowns.names, map(named, uncertainty.correlations), strict=True)),
+        assumptions=diagnostics.assumptions(misfit, model),
+        sum_of_squares=minimum.sum_of_squares * noise.unit**2,
+        r_squared=explained,
+        points=int(misfit.known.any(axis=1).sum()),
         origin=seen.origin,
         observe=Named(pairs),
         warnings=tuple(warnings),
+        likelihood=likelihood,
+        dispersion=named(1 / noise.excess, pairs) if isinstance(noise, Counts) and misfit.estimates_noise else Named(),
         _data=seen,
         _model=readonly(model),
+        _uncertainty=uncertainty,
+        _draws=draws,
     )

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from covidocp import InputError
 from covidocp.data.numerals import number
-from covidocp.fitting.observations import Layout, read_observations
+from covidocp.fitting.observations import Clock, Layout, read_observations
 
 DAYS = [datetime(2020, 3, 9) + timedelta(days=i) for i in range(8)]
 CASES = [497, 890, 1612, 2900, 15000, 94000, 169000, 1234567]
@@ -23,7 +23,7 @@ def read(tmp_path):
     def read(content, series=("cases", "rate"), start=None, end=None, unit="", **layout):
         path = tmp_path / "data.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_observations(path, series, Layout(**layout), start, end, unit)
+        return read_observations(path, series, Layout(**layout), start, end, Clock(unit))
 
     return read
 

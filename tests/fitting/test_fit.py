@@ -225,7 +225,13 @@ def test_the_command_writes_a_problem_that_can_be_simulated(capsys):
     assert result == json.loads(Path("out/fit.json").read_text())
     assert (result["estimates"], result["points"]) == (approx({"beta": 0.5, "days": 5}), 100)
     assert result["sum_of_squares"] < 1e-10
-    assert {file.name for file in Path("out").iterdir()} == {"fit.json", "fit.csv", "fit.png", "fitted.toml"}
+    assert {file.name for file in Path("out").iterdir()} == {
+        "fit.json",
+        "fit.csv",
+        "fit.png",
+        "fitted.toml",
+        "restart.toml",
+    }
     assert covidocp.simulate(covidocp.load("out/fitted.toml"))(80)["R"] == approx(outbreak()["recovered"][80])
     assert main(words) == 0
     assert "standard error" in capsys.readouterr().out

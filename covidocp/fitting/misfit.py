@@ -1,0 +1,83 @@
+"""The residuals of a model against data under a likelihood, and the search for their least sum of squares."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from covidocp.base.errors import InputError
+from covidocp.base.frozen import Array
+
+from .estimation import Minimum, minimise, restarted
+from .likelihoods import Counts, Noise
+from .predictions import Predictions
+from .unknowns import Unknowns
+
+POOR = 0.9  # an R² below which other starts are tried, since a wave at the wrong time is a local minimum
+FIRST_EXCESS = 0.1  # a scatter of 30%, as reported cases have, until the residuals show better
+ROUNDS = 20  # of the estimates and the dispersion in turn; the two hardly depend on each other, so a few do
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    predict: Predictions
+    data: Array
+    noise: Noise
+    estimates_noise: bool  # whether its size comes from the residuals, and is uncertain itself
+
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """The residuals where there are data, and their Jacobian."""
+        model, slopes = self.predict(values)
+        residuals, factors = self.noise.residuals(self.data, model)
+        return residuals[self.known], (slopes * factors[..., None])[self.known]
+
+    @property
+    def known(self) -> Array:
+        return ~np.isnan(self.data)
+
+    def information(self, values: Array) -> Array:
+        """W, for which W'W is the Fisher information times `variance`."""
+        model, slopes = self.predict(values)
+        return (slopes / self.noise.deviation(model)[..., None])[self.known]
+
+    def variance(self, minimum: Minimum) -> float:
+        """Of a residual."""
+        if isinstance(self.noise, Counts):
+            return 1.0
+        return minimum.sum_of_squares / (self.freedom(minimum) or math.nan)
+
+    def freedom(self, minimum: Minimum) -> float:
+        """The degrees of freedom of Student's t, for an estimate over its standard error."""
+        return len(minimum.residuals) - len(minimum.values) if self.estimates_noise else math.inf
+
+
+def r_squared(data: Array, model: Array) -> Array:
+    """For each column, over the rows that have data. NaN for a constant series."""
+    total = np.nansum((data - np.nanmean(data, axis=0)) ** 2, axis=0)
+    return 1 - np.nansum((model - data) ** 2, axis=0) / np.where(total > 0, total, np.nan)
+
+
+def best_fit(misfit: Misfit, unknowns: Unknowns) -> tuple[Misfit, Minimum]:
+    """The minimum, and the misfit with its dispersion estimated, if it has one."""
+    box = unknowns.start, unknowns.lower, unknowns.upper
+    minimum = minimise(misfit, *box)
+    if not (np.isfinite(minimum.residuals).all() and np.isfinite(minimum.jacobian).all()):
+        raise InputError(
+            f"From the starting values, the model cannot be followed to t = {misfit.predict.last:g}: it blows up, or "
+            "an equation or observed expression has no finite value or slope. Start elsewhere with --set."
+        )
+    if not minimum.converged or (r_squared(misfit.data, misfit.predict(minimum.values)[0]) < POOR).any():
+        minimum = restarted(misfit, minimum, *box)
+    if not (isinstance(noise := misfit.noise, Counts) and misfit.estimates_noise):
+        return misfit, minimum
+    for _ in range(ROUNDS):
+        model, slopes = misfit.predict(minimum.values)
+        before, noise = noise, noise.dispersed(misfit.data, model, slopes)
+        if np.allclose(noise.deviation(model)[misfit.known], before.deviation(model)[misfit.known], 1e-4, 0):
+            break
+        misfit = dataclasses.replace(misfit, noise=noise)
+        minimum = minimise(misfit, minimum.values, unknowns.lower, unknowns.upper)
+    return misfit, minimum
