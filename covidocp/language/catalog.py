@@ -11,6 +11,7 @@ from covidocp.base.errors import InputError, unknown
 from covidocp.model.problem import Problem
 
 PACKAGE = "covidocp_problems"
+SBML = (".xml", ".sbml")
 
 
 def builtin_names() -> list[str]:
@@ -24,7 +25,7 @@ def load(
     off: Iterable[str] = (),
     horizon: float | None = None,
 ) -> Problem:
-    """A built-in problem (`name`), a problem file (`path`), or a scenario of either (`name:scenario`).
+    """A built-in problem (`name`), a problem file or SBML file (`path`), or a scenario (`name:scenario`).
 
     `set`, `off` and `horizon` are passed to `Problem.replace`.
     """
@@ -43,11 +44,16 @@ def _find(name: str) -> Problem:
     if name in builders:
         return builders[name]()
     path = Path(name)
+    if os.path.exists(name) and path.suffix.lower() in SBML:
+        from .sbml.reading import read_sbml
+
+        return read_sbml(path)
     if os.path.exists(name):
         from .file import read_problem
 
         return read_problem(path)
     if path.suffix or len(path.parts) > 1:
-        beside = sorted(str(other) for other in path.parent.glob("*.toml")) if os.path.isdir(path.parent) else []
+        pattern = f"*{path.suffix}" if path.suffix.lower() in SBML else "*.toml"
+        beside = sorted(str(other) for other in path.parent.glob(pattern)) if os.path.isdir(path.parent) else []
         raise unknown("problem file", name, beside) if beside else InputError(f"There is no file '{name}'.")
     raise unknown("problem", name, [*builders, *(other.name for other in Path().glob("*.toml"))])

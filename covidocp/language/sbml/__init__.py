@@ -1,0 +1,1 @@
+"""Reading a model in SBML. Of these modules only `reading` may be imported without the extra `sbml`."""

@@ -1,0 +1,205 @@
+"""From the plain equations of an SBML model to a problem.
+
+An id with a slope becomes a state, one whose rule varies in time a definition, and any other a parameter.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import graphlib
+import math
+from collections.abc import Callable
+from functools import cache
+
+import casadi as ca
+
+from covidocp.base.errors import InputError
+from covidocp.model.builder import Model
+from covidocp.model.problem import Problem, assumed
+
+from ..document import at
+from .conditions import Condition, all_of, comparison, mapped
+from .events import Event, Firing, firings, in_order, latest
+from .system import TIME, System, unused
+
+HORIZON = 100.0
+MAX_PAIRS = 200_000  # of firings compared. Those whose order is open and that read each other's values need 2^n
+Lookup = Callable[[str], ca.SX]
+
+
+def translate(system: System, name: str) -> Problem:
+    return _Translation(system, name).problem()
+
+
+def _written(expression: ca.SX, lookup: Lookup) -> ca.SX:
+    """An expression with each id replaced by what it stands for."""
+    symbols = ca.symvar(expression)
+    values = [lookup(symbol.name()) for symbol in symbols]
+    return ca.substitute(expression, ca.vertcat(*symbols), ca.vertcat(*values)) if symbols else expression
+
+
+class _Translation:
+    def __init__(self, system: System, name: str) -> None:
+        self._system = system
+        self._model = Model(
+            name,
+            horizon=HORIZON,
+            horizon_source=assumed("SBML has no final time"),
+            title=system.title,
+            time_unit=system.time_unit,
+        )
+        self._switched = {target for event in system.events for target in event.assignments}
+        self._varying = self._find_varying()
+        self._reserved = {"t", "tf", *(f"lambda_{state}" for state in system.slopes)}
+        self._taken = {*system.symbols, *self._reserved}
+        self._notes: list[str] = []
+        self._declared: dict[str, tuple[str, ca.SX]] = {}  # by id: its name in the problem, and its symbol
+        self._pairs_left = MAX_PAIRS
+        self._constant = cache(self._constant_of)
+        self._initial = cache(self._initial_of)
+        self._sees = cache(Firing.sees)
+        self._fired = cache(self._as_fired)
+        self._copies: dict[str, ca.SX] = {}  # by state: the parameter that holds its initial value
+
+    def problem(self) -> Problem:
+        system, model = self._system, self._model
+        for name, compartment in system.concentration_rules.items():
+            if compartment in self._varying:
+                raise InputError(
+                    f"rule for {name}: The rate of a concentration is not supported while its compartment "
+                    f"{compartment} changes in size. Write the rate of the amount."
+                )
+        self._declare()
+        for key, (name, _) in list(self._declared.items()):
+            lookup = self._initial if key in system.slopes else self._constant
+            model.assign(name, _written(self._formula(key), lookup))
+        found = in_order(firing for i, event in enumerate(system.events) for firing in self._firings(event, i))
+        passed = {firing: all_of(firing.happens, comparison(model.t, ">=", firing.time)) for firing in found}
+        now = self._moment(model.t, passed)
+        for key in system.meanings:
+            if key in self._switched:
+                model.define(self._fresh(f"{key}_t"), now(key))
+            elif key in system.rules and key in self._varying:
+                model.define(self._name(key), now(key))
+        model.dynamics({self._declared[key][0]: _written(slope, now) for key, slope in system.slopes.items()})
+        for state, copy in self._copies.items():
+            model.assign(state, copy)
+        if self._switched:
+            self._notes.append("A parameter that events change holds its initial value, and NAME_t its value in time.")
+        return dataclasses.replace(model.build(), notes=tuple(self._notes))
+
+    def _find_varying(self) -> set[str]:
+        """The ids that change in time."""
+        system = self._system
+        formulas = system.initial | system.rules
+        needs = {key: [symbol.name() for symbol in ca.symvar(formula)] for key, formula in formulas.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            circle = " -> ".join(reversed(error.args[1]))
+            raise InputError(f"These rules or initial assignments go in a circle: {circle}.") from None
+        varying = {TIME, *system.slopes, *self._switched}
+        for key in order:
+            if key in system.rules and varying.intersection(needs[key]):
+                varying.add(key)
+        return varying
+
+    def _declare(self) -> None:
+        system, model = self._system, self._model
+        for key, meaning in system.meanings.items():
+            if key in system.slopes:
+                self._declared[key] = (name := self._name(key)), model.state(name, None, meaning)
+            elif key in self._switched or not (key in self._varying or key in system.clutter or self._blank(key)):
+                self._declared[key] = (name := self._name(key)), model.parameter(name, None, meaning)
+
+    def _name(self, key: str) -> str:
+        if key not in self._reserved:
+            return key
+        name = self._fresh(key)
+        self._notes.append(f"The id {key} is called {name} here, since {key} has a meaning of its own.")
+        return name
+
+    def _fresh(self, name: str) -> str:
+        name = unused(name, self._taken)
+        self._taken.add(name)
+        return name
+
+    def _blank(self, key: str) -> bool:
+        """Whether an id has no value. That does no harm as long as nothing needs it."""
+        formula = self._system.rules.get(key, self._system.initial[key])
+        return formula.is_constant() and not math.isfinite(float(formula))
+
+    def _formula(self, key: str) -> ca.SX:
+        if self._blank(key):
+            raise InputError(f"{key} has no finite value. Give it one.")
+        return self._system.rules.get(key, self._system.initial[key])
+
+    def _constant_of(self, key: str) -> ca.SX:
+        """What an id is at the start, in parameters alone."""
+        if key == TIME:
+            return ca.SX(0)
+        if key in self._system.slopes:  # a parameter cannot follow a state, so both follow a new parameter
+            state = self._declared[key][0]
+            name, value = self._fresh(f"{state}_0"), _written(self._formula(key), self._constant)
+            self._notes.append(f"Parameters follow the initial value of {state}. To change them with it, set {name}.")
+            self._copies[state] = self._model.parameter(name, value, f"{state} at the start")
+            return self._copies[state]
+        return self._declared[key][1] if key in self._declared else _written(self._formula(key), self._constant)
+
+    def _initial_of(self, key: str) -> ca.SX:
+        """What an id is at the start, where a state may stand for its own initial value."""
+        if key in self._system.slopes:
+            return self._declared[key][1]
+        if key in self._system.rules and key in self._varying:
+            return _written(self._system.rules[key], self._initial)
+        return self._constant(key)
+
+    def _moment(self, time: ca.SX, passed: dict[Firing, Condition] | None, part: str = "") -> Lookup:
+        """What each id is at a time, given which firings have `passed`. A `part` of an event can read no state."""
+
+        @cache
+        def lookup(key: str) -> ca.SX:
+            if key == TIME:
+                return time
+            if (key in self._system.slopes and part) or (key in self._switched and passed is None):
+                raise InputError(
+                    f"{part} depends on {key}, which changes in time. That is not supported: an event must come "
+                    "at a fixed time, and its values cannot follow the states."
+                )
+            if key in self._system.slopes:
+                return self._declared[key][1]
+            if key in self._switched and passed is not None:
+                return self._in_force(key, passed)
+            return _written(self._system.rules[key], lookup) if key in self._varying else self._constant(key)
+
+        return lookup
+
+    def _firings(self, event: Event, position: int) -> list[Firing]:
+        t = self._model.t
+        with at(f"event {event.name}"):
+            lookup = self._moment(t, None, "Its trigger")
+            trigger = mapped(
+                event.trigger, lambda c: comparison(_written(c.left, lookup), c.sign, _written(c.right, lookup))
+            )
+            delay = _written(event.delay, self._moment(t, None, "Its delay"))
+            return list(firings(dataclasses.replace(event, trigger=trigger, delay=delay), position, t))
+
+    def _in_force(self, key: str, passed: dict[Firing, Condition]) -> ca.SX:
+        changes = []
+        for firing, done in passed.items():
+            if (formula := firing.event.assignments.get(key)) is None:
+                continue
+            lookup: Lookup = self._constant
+            if any(symbol.name() in self._varying for symbol in ca.symvar(formula)):
+                seen = (other for other in passed if other is not firing and self._sees(firing, other) is not False)
+                lookup = self._fired(firing, tuple(seen))
+            changes.append((firing, done, _written(formula, lookup)))
+        self._pairs_left -= len(changes) ** 2 // 2
+        if self._pairs_left < 0:
+            raise InputError(f"Too many events change {key}, or read each other's values. Write it as a series.")
+        return latest(self._constant(key), changes)
+
+    def _as_fired(self, firing: Firing, earlier: tuple[Firing, ...]) -> Lookup:
+        """What each id is when a firing's values are worked out."""
+        passed = {other: self._sees(firing, other) for other in earlier}
+        return self._moment(firing.evaluated, passed, f"An assignment of event {firing.event.name}")
