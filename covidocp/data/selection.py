@@ -25,6 +25,7 @@ TOTAL = re.compile(
     r"(all|alle|tous|todos|tutti|both|totale?s?|overall|(ins)?gesamt|bundesgebiet|world|global|national|0+\+)"
     r"(ages?|sexes|regions|persons|groups|countries|states)?"
 )
+CODE = re.compile(r"(?i:code|codice|iso|key|fips|\bu?id\b|_id\b)|Id")  # in the name of a column
 NEAR = 0.03  # a total may also count a few whose part is not known
 SAMPLED_TIMES = 30
 
@@ -63,30 +64,50 @@ def selected(table: Table, wanted: Conditions) -> Table:
     return dataclasses.replace(table, rows=rows, whole=table.rows)
 
 
-def telling_apart(table: Table, rows: Sequence[Row], times: Sequence[Hashable], skipped: Collection[int]) -> list[int]:
-    """The columns of labels that tell apart rows of one time. Labels, unlike measurements, come back at each time."""
+def label_columns(
+    table: Table, rows: Sequence[Row], times: Sequence[Hashable], skipped: Collection[int]
+) -> tuple[list[int], list[int]]:
+    """The columns whose labels differ among rows of one time, and the fewest of them that tell all those rows apart.
+
+    Labels, unlike measurements and notes, come back at each time. Words are preferred to codes.
+    """
     crowded = dict(Counter(times).most_common(SAMPLED_TIMES))
     sample = [(row, time) for row, time in zip(rows, times, strict=True) if time in crowded]
     columns = {j: [row.label(j) for row, _ in sample] for j in range(len(table.names)) if j not in skipped}
-    worded = [j for j in columns if not all(is_number(text) for text in set(columns[j]) - {""})]
-    coded = [j for j in columns if j not in worded and len(set(columns[j])) <= max(crowded.values())]
-    groups: list[Hashable] = [time for _, time in sample]
-    found = []
-    for j in worded + coded:
-        finer: list[Hashable] = list(zip(groups, columns[j], strict=True))
-        if len(set(finer)) > len(set(groups)):
-            found.append(j)
-            groups = finer
-    return sorted(found)
+    worded = {j for j in columns if not all(is_number(text) for text in set(columns[j]) - {""})}
+
+    def groups(some: Iterable[int]) -> int:
+        return len(set(zip((time for _, time in sample), *(columns[j] for j in some), strict=True)))
+
+    most = max(crowded.values())
+    found = [j for j in columns if len(set(columns[j])) <= (2 if j in worded else 1) * most and groups([j]) > groups([])]
+    found.sort(key=lambda j: (j not in worded, bool(CODE.search(table.names[j]))))
+    needed, every = [], groups(found)
+    for j in found:
+        needed += [j] if groups([*needed, j]) > groups(needed) else []
+    for j in needed[::-1]:
+        rest = [other for other in needed if other != j]
+        needed = rest if groups(rest) == every else needed
+    return [j for j in found if j in worded or j in needed], sorted(needed)
 
 
-def total_among(labels: Sequence[str], times: Sequence[Hashable], values: Array) -> str | None:
+def totals(labels: Mapping[str, Sequence[str]], times: Sequence[Hashable], values: Array) -> dict[str, str]:
+    """By column, the label of the rows that are a total. Rows that have both a name and a code are named once."""
+    found: dict[tuple[bool, ...], tuple[str, str]] = {}
+    for name, texts in labels.items():
+        if (total := _total_among(texts, times, values)) is not None:
+            found.setdefault(tuple(text == total for text in texts), (name, total))
+    return dict(found.values())
+
+
+def _total_among(labels: Sequence[str], times: Sequence[Hashable], values: Array) -> str | None:
     """The label whose rows are the total of the others: by its name, or because the numbers add up."""
     names, moments = ({item: i for i, item in enumerate(dict.fromkeys(items))} for items in (labels, times))
     sums = np.zeros((len(names), len(moments)))
     np.add.at(sums, ([names[name] for name in labels], [moments[time] for time in times]), np.nan_to_num(values))
+    whole = sums.sum(axis=0)
     for name, own in zip(names, sums, strict=True):
-        rest = sums.sum(axis=0) - own
+        rest = whole - own
         adds_up = len(names) > 2 and np.abs(own - rest).sum() < NEAR * np.abs(own).sum()
         if adds_up or TOTAL.fullmatch(key(name)):
             return name

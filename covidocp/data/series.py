@@ -223,14 +223,11 @@ class _Reader:
     def _check_repeats(self) -> None:
         """Rows of one time are refused unless --repeated combines them, which must not mix a total and its parts."""
         names, how = self.table.names, self.layout.repeated
-        apart = selection.telling_apart(self.table, self.rows, self.times, [self.timeline.column, *self.used])[:4]
-        labels = {names[j]: [row.label(j) for row in self.rows] for j in apart}
+        every, apart = selection.label_columns(self.table, self.rows, self.times, [self.timeline.column, *self.used])
+        labels = {names[j]: [row.label(j) for row in self.rows] for j in every}
         size = np.nansum(np.abs(list(self.values.values())), axis=0)
-        found = {name: selection.total_among(texts, self.times, size) for name, texts in labels.items()}
-        totals = {name: total for name, total in found.items() if total is not None}
-        remarks = [
-            f"The rows with {name} = {total} seem to be the total of the others" for name, total in totals.items()
-        ]
+        totals = selection.totals(labels, self.times, size)
+        remarks = [f"The rows with {name} = {text} seem to be the total of the others" for name, text in totals.items()]
         if how in ("sum", "mean"):
             self.warnings += [
                 f"{remark}, so the {how} counts them twice. Pick them with {selection.option(name, total)}."
@@ -244,6 +241,7 @@ class _Reader:
         what = f"The time {spelt(self.times[second])} is repeated, on {first.place} and {self.rows[second].place}."
         if not apart:
             raise InputError(f"{what} Keep one row for each, or combine them with --repeated {'|'.join(REPEATED)}.")
+        labels = {names[j]: labels[names[j]] for j in apart[:4]}
         columns = " and ".join(selection.describe(name, texts) for name, texts in labels.items())
         picks = " ".join(selection.option(name, totals.get(name, texts[second])) for name, texts in labels.items())
         rest = f"{remarks[0]}." if remarks else "If they are parts of one whole, --repeated sum adds them."

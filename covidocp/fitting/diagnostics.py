@@ -15,7 +15,7 @@ from covidocp.model.problem import Problem
 
 from .estimation import Minimum
 from .likelihoods import LEAST_MEAN, Counts
-from .misfit import Misfit
+from .misfit import Misfit, lag_correlation
 from .observations import Observations
 
 CORRELATED = 0.5  # neighbouring residuals of a right model seldom reach this
@@ -115,7 +115,7 @@ def assumptions(misfit: Misfit, model: Array) -> str:
         known = ~np.isnan(data)
         r = residuals[known]
         if len(r) >= 10 and np.abs(mean - data)[known].max() > 1e-5 * np.nanmax(np.abs(data)):  # above rounding
-            lags.append(r[1:] @ r[:-1] / (r @ r))
+            lags.append(lag_correlation(r))
             small, large = np.array_split(r[np.argsort(np.abs(mean[known]))], 2)
             growths.append(np.sqrt(np.mean(large**2) / np.mean(small**2)))
     if max(lags, default=0) > CORRELATED:

@@ -18,6 +18,8 @@ from .unknowns import Unknowns
 
 POOR = 0.9  # an R² below which other starts are tried, since a wave at the wrong time is a local minimum
 FIRST_EXCESS = 0.1  # a scatter of 30%, as reported cases have, until the residuals show better
+WHITE = 0.3  # neighbouring residuals that are less correlated than this are mere noise, however low the R²
+SETTLED = 1e-3  # a relative change of the deviations that no longer moves the estimates
 ROUNDS = 20  # of the estimates and the dispersion in turn; the two hardly depend on each other, so a few do
 
 
@@ -60,6 +62,12 @@ def r_squared(data: Array, model: Array) -> Array:
     return 1 - np.nansum((model - data) ** 2, axis=0) / np.where(total > 0, total, np.nan)
 
 
+def lag_correlation(residuals: Array) -> float:
+    """Between neighbours. NaN if there are too few to tell."""
+    r = residuals[~np.isnan(residuals)]
+    return float(r[1:] @ r[:-1] / (r @ r)) if len(r) >= 10 else math.nan
+
+
 def best_fit(misfit: Misfit, unknowns: Unknowns) -> tuple[Misfit, Minimum]:
     """The minimum, and the misfit with its dispersion estimated, if it has one."""
     box = unknowns.start, unknowns.lower, unknowns.upper
@@ -69,15 +77,22 @@ def best_fit(misfit: Misfit, unknowns: Unknowns) -> tuple[Misfit, Minimum]:
             f"From the starting values, the model cannot be followed to t = {misfit.predict.last:g}: it blows up, or "
             "an equation or observed expression has no finite value or slope. Start elsewhere with --set."
         )
-    if not minimum.converged or (r_squared(misfit.data, misfit.predict(minimum.values)[0]) < POOR).any():
+    if not minimum.converged or _may_be_local(misfit, misfit.predict(minimum.values)[0]):
         minimum = restarted(misfit, minimum, *box)
     if not (isinstance(noise := misfit.noise, Counts) and misfit.estimates_noise):
         return misfit, minimum
     for _ in range(ROUNDS):
         model, slopes = misfit.predict(minimum.values)
         before, noise = noise, noise.dispersed(misfit.data, model, slopes)
-        if np.allclose(noise.deviation(model)[misfit.known], before.deviation(model)[misfit.known], 1e-4, 0):
+        if np.allclose(noise.deviation(model)[misfit.known], before.deviation(model)[misfit.known], SETTLED, 0):
             break
         misfit = dataclasses.replace(misfit, noise=noise)
         minimum = minimise(misfit, minimum.values, unknowns.lower, unknowns.upper)
     return misfit, minimum
+
+
+def _may_be_local(misfit: Misfit, model: Array) -> bool:
+    poor = r_squared(misfit.data, model) < POOR
+    if isinstance(misfit.noise, Counts):
+        poor &= [not lag_correlation(r) < WHITE for r in misfit.noise.residuals(misfit.data, model)[0].T]
+    return bool(poor.any())

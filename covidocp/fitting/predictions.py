@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -82,6 +83,7 @@ class Predictions:
         self._observe = Pointwise([s.t, y, unknowns], [values, (slopes(values) @ ca.diag(1 / weights)).T])
         self.breaks = self._breaks(problem)
         self._integrators: dict[str, tuple[ca.Function, Array]] = {}
+        self._integrated = functools.lru_cache(maxsize=4)(self._integrate)  # a minimum is asked for again and again
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Predictions, self._arguments
@@ -99,18 +101,18 @@ class Predictions:
 
     def last_state(self, values: Array) -> Array:
         """The states at the last time. One that has only rounded to below zero is zero."""
-        x = self._integrated(values)[-1, : len(self._problem.states)]
+        x = self._integrated(*values)[-1, : len(self._problem.states)]
         return np.where((x < 0) & (x > -100 * TOLERANCE * self._floor), 0.0, x)
 
     def _at(self, values: Array) -> list[Array]:
-        now, begin, end = self._integrated(values)[self._places]
+        now, begin, end = self._integrated(*values)[self._places]
         totals = np.where(self._too_early[:, None], np.nan, end - begin)
         return self._observe(self._times[:, None], np.where(self._summed, totals, now), values)
 
-    def _integrated(self, values: Array) -> Array:
+    def _integrate(self, *values: float) -> Array:
         if self._moving:
             with suppress(InputError):  # values that make no problem fail in the integration too
-                breaks = self._breaks(self._problem.replace(set=dict(zip(self._free, values.tolist(), strict=True))))
+                breaks = self._breaks(self._problem.replace(set=dict(zip(self._free, values, strict=True))))
                 if not np.array_equal(breaks.times, self.breaks.times):
                     self.breaks, self._integrators = breaks, {}
         for scheme in ("erk", "rosenbrock"):

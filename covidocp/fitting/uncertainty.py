@@ -46,7 +46,8 @@ class Uncertainty:
         self.errors = np.where(unfixed, np.inf, np.linalg.norm(self.root, axis=0))
         usable = np.isfinite(self.errors) & (self.errors > 0)
         self._knee = np.where(usable, self.errors, np.where(minimum.values != 0, np.abs(minimum.values), 1.0))
-        self._linear = bool(np.all(self.errors <= LINEAR * np.abs(minimum.values)))
+        # A profile needs a minimum to start from.
+        self._linear = not minimum.converged or bool(np.all(self.errors <= LINEAR * np.abs(minimum.values)))
 
     def interval(self, i: int) -> tuple[float, float]:
         """The values of unknown i that the data do not reject, however the others are chosen, within its bounds."""
