@@ -23,6 +23,7 @@ PIECES = re.compile(
     r'|[“”„](?P<curly>[^“”„"\n]*)[“”"]'
     r"|[‘’](?P<single>[^‘’'\n]*)[‘’']"
     rf"|(?P<space>[^\S\n]|[{INVISIBLE}])"
+    r"|(?P<subscripted>(?<!\w)\w++\[[^\[\]\n\"'#=\\]*+\](?=[^\S\n]*+=))"
     rf"|(?P<word>[^\s\"'“”‘’#=.,\[\]{{}}{INVISIBLE}]++)(?P<key>(?=[^\S\n]*+[=.\]]))?",
     re.DOTALL,
 )
@@ -90,11 +91,11 @@ def shown(value: Any) -> str:
 
 
 def _standard(piece: re.Match[str]) -> str:
-    """TOML's spelling of a Greek key, a pasted minus sign, curly quotes or an odd space."""
+    """TOML's spelling of a Greek or subscripted key, a pasted minus sign, curly quotes or an odd space."""
     kind, text = piece.lastgroup, piece[0]
     if kind in ("comment", "space"):
         return " "
-    if kind in ("curly", "single"):
+    if kind in ("curly", "single", "subscripted"):
         return f'"{piece[kind]}"'
     if kind == "string" or text.isascii():
         return text
@@ -129,7 +130,7 @@ def _mend(key: str, value: str, reason: str, heading: str) -> str:
     bare = PIECES.sub(_blank, value)
     if reason.startswith(("Cannot overwrite", "Duplicate")):
         return f"The name {'in it' if reason.startswith('Duplicate') else key} is used twice. Rename or remove one."
-    if not all(re.fullmatch(r"[\w\-]+", folded(part).strip(' "')) for part in key.split(".")):
+    if not all(re.fullmatch(r"[\w\-]+", folded(part).strip(' "')) for part in re.sub(r"\[.*\]$", "", key).split(".")):
         hint = " Name an equation by its state alone, as in S = ..." if heading == "dynamics" else ""
         return f"'{key}' cannot be a name. Use letters, digits and _.{hint}"
     if not value:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import itertools
+import math
 from typing import Any, cast
 
 from covidocp.base.errors import InputError, finite
+from covidocp.model.clock import as_date
 from covidocp.model.expression import FUNCTIONS, parse
 from covidocp.model.problem import Source
 from covidocp.model.tokens import Token, folded, tokenize
 
-from .document import shown, string, table
+from .document import at, listed, shown, string, table
 
 SOURCES = ("printed", "inferred", "assumed", "set")
+POLICY = ("every", "changes", "levels", "rate", "initial")
 
 
 def formula(value: Any) -> str:
@@ -25,9 +28,20 @@ def formula(value: Any) -> str:
 
 
 def names_in(tokens: list[Token]) -> list[str]:
-    """The folded names that an expression uses, other than as functions."""
-    pairs = ((folded(token.text), after.text) for token, after in itertools.pairwise(tokens) if token.kind == "name")
-    return [name for name, after in pairs if not (name in FUNCTIONS and after == "(")]
+    """The folded names that an expression uses, other than as functions or as the index of a sum."""
+    names, indices = [], False
+    for token, after in itertools.pairwise(tokens):
+        name, call = folded(token.text) if token.kind == "name" else "", after.text == "("
+        if name == "sum" and call:
+            indices = True
+        elif token.text not in ("(", ",") and not (indices and name and after.text == ","):
+            indices = False
+            names += [name] if name and not (name in FUNCTIONS and call) else []
+    return names
+
+
+def is_plain_number(value: Any) -> bool:
+    return (isinstance(value, float) and math.isfinite(value)) or (type(value) is int and abs(value) < 2**53)
 
 
 def constant(value: Any) -> float:
@@ -38,14 +52,41 @@ def constant(value: Any) -> float:
     return float(parse(text, {}))
 
 
-def horizon(value: Any) -> Any:
+def moment(value: Any) -> Any:
+    """A time: a number, or a date."""
+    return as_date(value) or constant(value)
+
+
+def horizon(value: Any, start: float) -> Any:
     if isinstance(value, list):
         raise InputError("It cannot be a list. Write the final time, or { min = 1, max = 200 } to leave it free.")
     if not isinstance(value, dict):
-        return constant(value)
+        return moment(value)
     if "max" not in table(value, ["min", "max", "guess"]):
         raise InputError("A free horizon needs a max. Write { min = 1, max = 200 }.")
-    return tuple(constant(value.get(key, 0)) for key in ("min", "max", "guess") if key != "guess" or key in value)
+    times = {"min": max(start, 0)} | value
+    return tuple(moment(times[key]) for key in ("min", "max", "guess") if key in times)
+
+
+def decision(name: str, entry: Any) -> dict[str, Any]:
+    """The arguments of `Model.decision`."""
+    if not isinstance(entry, dict) or not {"min", "max"} <= table(entry, ["min", "max", "guess"]).keys():
+        raise InputError(f"A decision needs both of its bounds. Write {name} = {{ min = 0, max = 1 }}.")
+    arguments = {}
+    for key, value in entry.items():
+        with at(key):
+            arguments[key] = moment(value)
+    return arguments
+
+
+def policy(entry: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Model.control` that give its steps, levels and ramp."""
+    arguments: dict[str, Any] = {}
+    for key in (key for key in POLICY if key in entry):
+        with at(key):
+            read = moment if key == "changes" else constant
+            arguments[key] = [*map(read, listed(entry[key]))] if key in ("changes", "levels") else read(entry[key])
+    return arguments
 
 
 def source(value: Any) -> Source:

@@ -3,42 +3,50 @@
 from __future__ import annotations
 
 import graphlib
-import math
 import os
 import re
 import typing
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
 
-from covidocp.base.errors import InputError, unknown
+from covidocp.base.errors import InputError
 from covidocp.model.builder import Model
+from covidocp.model.clock import Clock
 from covidocp.model.compiled import LOCK
-from covidocp.model.expression import Parser, compare
-from covidocp.model.problem import Kind, Problem, Source
+from covidocp.model.draft import Requirement
+from covidocp.model.expression import compare
+from covidocp.model.groups import cells, key_of
+from covidocp.model.problem import Kind, Problem
+from covidocp.model.scope import Scope
 from covidocp.model.tokens import Token, folded, spelling, tokenize
 
+from .attached import Attached
 from .document import at, listed, read_document, shown, string, table
-from .entries import constant, formula, horizon, names_in, source
+from .entries import POLICY, constant, decision, formula, horizon, is_plain_number, moment, names_in, policy, source
+from .names import Declared
 
 MAX_NAMES = 20_000
 MAX_TOKENS = 1_000_000
 
 TEXTS = ("name", "title", "citation", "time_unit")
-GROUPS = ("parameters", "states", "controls", "decisions", "definitions")
-TABLES = (*GROUPS, "dynamics", "objective", "constraints", "epidemic", "scenarios", "meanings", "sources")
 SETTINGS = (*TEXTS, "horizon", "notes", "start", "date")
+DESCRIBED = ("parameters", "states", "controls", "decisions")  # those that have a meaning and a source
+DECLARING = (*DESCRIBED, "series", "definitions")
+TABLES = (*DECLARING, "groups", "dynamics", "objective", "constraints", "epidemic", "scenarios", "meanings", "sources")
 KINDS: tuple[Kind, ...] = typing.get_args(Kind)
 
-# Model finds these faults only when it has the whole problem. Its words tell the key; {group} is the name's table.
+# Model finds these faults only when it has the whole problem. Its words tell the name; {table} and {key} declare it.
 SUBJECTS = (
     (r"In scenario (.*?): ", "scenarios.{}"),
     (r"The (?:equation for|state) (\S+)", "dynamics.{}"),
     (r"The (running|terminal|peak) cost", "objective.{}"),
     (r"The disease-free value of (\S+)", "epidemic.disease_free.{}"),
-    (r"(?:The value of|The formula for|The name|A bound of|The bounds of|These values .*?:) (\S+)", "{group}.{}"),
+    (r"The (horizon)", "{}"),
+    (r"(?:The (?:value|initial value|bounds|steps|changes) of|A bound of) ([^\s,]+)", "{table}.{key}"),
+    (r"(?:The formula for|The name|The series|These \w+ .*?:) ([^\s\[]+)", "{table}.{key}"),
     (r".*? constraint (terminal|integral) ", "constraints.{}"),
     (r".*? constraint ()", "constraints"),
 )
@@ -47,55 +55,35 @@ SUBJECTS = (
 def read_problem(path: str | os.PathLike[str]) -> Problem:
     document = read_document(path)
     with at(os.fspath(path)):
-        return build_problem(document, Path(path).stem)
+        return build_problem(document, Path(path).stem, Path(path).parent)
 
 
-def build_problem(document: dict[str, Any], name: str) -> Problem:
-    """The problem in a parsed file, called `name` unless it names itself."""
+def build_problem(document: dict[str, Any], name: str, folder: Path | None = None) -> Problem:
+    """The problem in a parsed file, called `name` unless it names itself. The files that it names are in `folder`."""
     with LOCK:
-        return _Reader(document, name).read()
+        return _Reader(document, name, folder or Path()).read()
 
 
 class _Reader:
-    def __init__(self, document: dict[str, Any], name: str) -> None:
+    def __init__(self, document: dict[str, Any], name: str, folder: Path) -> None:
         self._document = table(document, [*SETTINGS, *TABLES])
         self._tokens_left = MAX_TOKENS
-        self._declared: dict[str, tuple[str, str]] = {}  # by folded name: its spelling and its table
         self._refuse_gaps()
-        self._collect_names()
-        self._meanings = self._remarks("meanings", string)
-        self._sources = self._remarks("sources", source)
-        texts = {key: self._setting(key, string) or "" for key in TEXTS}
-        texts["name"] = texts["name"] or name
-        notes = self._setting("notes", lambda notes: [string(note) for note in listed(notes)]) or ()
-        start = self._setting("start", constant) or 0.0
-        with at("horizon"):
-            end = horizon(document["horizon"])
-            self._model = Model(
-                **texts,
-                horizon=end,
-                horizon_source=self._sources.get("tf"),
-                notes=notes,
-                start=start,
-                date=document.get("date"),
-            )
-        # A name is None until it is read; the parser needs them all to find the nearest to a misspelt one.
-        self._names: dict[str, Any] = dict.fromkeys(self._declared) | {"t": self._model.t, "tf": self._model.tf}
+        self._model = self._new_model(name)
+        self._groups = self._model.draft.indexing.groups
+        self._attached = Attached(self._model, folder)
+        self._scope = Scope(self._model.draft.indexing)
+        self._declared = Declared(self._scope)
+        self._entries: dict[str, list[tuple[str, str, Any]]] = {}  # by table: each entry's place, key and value
 
     def read(self) -> Problem:
         model = self._model
-        for group, declare in (("parameters", model.parameter), ("states", model.state)):
-            for place, name, _ in self._entries(group):
-                with at(place):
-                    self._names[folded(name)] = declare(name, None, *self._about(name))
-        for place, name, entry in self._entries("decisions"):
-            with at(place):
-                bounds = (constant(table(entry, ["min", "max"]).get(key)) for key in ("min", "max"))
-                self._names[folded(name)] = model.decision(name, *bounds, *self._about(name))
+        self._collect_names()
+        self._constants_and_states()
         off = self._definitions_and_controls()
-        for place, name, value in (*self._entries("parameters"), *self._entries("states")):
+        for place, name, value in (*self._entries["parameters"], *self._entries["states"]):
             with at(place):
-                model.assign(name, self._expression(value))
+                model.assign(name, self._value(name, value))
         model.dynamics(self._by_state("dynamics", self._table("dynamics")))
         for key, value in self._table("objective", ["running", "terminal", "peak"]).items():
             with at(f"objective.{key}"):
@@ -103,11 +91,12 @@ class _Reader:
         for kind, entries in self._table("constraints", KINDS).items():
             for entry in listed(entries):
                 with at(f"constraints.{kind}" + (f" {shown(entry)}" if isinstance(entry, str) else "")):
-                    self._constraint(kind, entry)
+                    self._constraint(typing.cast(Kind, kind), entry)
         self._epidemic()
         for name, scenario in self._table("scenarios").items():
             with at(f"scenarios.{name}"):
                 self._scenario(name, table(scenario, ["set", "off", "horizon", "meaning", "source"]))
+        self._remarks()
         try:
             problem = model.build()
         except InputError as error:
@@ -121,49 +110,54 @@ class _Reader:
             inside = [group for group in TABLES if "horizon" in self._table(group)]
             mend = f"Move it from [{inside[0]}] to" if inside else "Add a line such as horizon = 100 at"
             raise InputError(f"horizon: It is missing. {mend} the top of the file, above the first table.")
-        if sum(len(self._table(group)) for group in (*GROUPS, "scenarios")) > MAX_NAMES:
-            raise InputError(f"It declares more than the limit of {MAX_NAMES} names. Make the model smaller.")
+        _refuse_many(sum(len(self._table(group)) for group in (*DECLARING, "groups", "scenarios")))
+
+    def _new_model(self, name: str) -> Model:
+        texts = {key: self._setting(key, string) or "" for key in TEXTS}
+        texts["name"] = texts["name"] or name
+        notes = self._setting("notes", lambda notes: [string(note) for note in listed(notes)]) or ()
+        with at("date"):
+            clock = Clock(self._document.get("date"), texts["time_unit"])
+        start = self._setting("start", lambda value: clock.time("It", moment(value))) or 0.0
+        with at("sources.tf"):
+            credit = source(self._table("sources")["tf"]) if "tf" in self._table("sources") else None
+        with at("horizon"):
+            end = horizon(self._document["horizon"], start)
+            model = Model(**texts, horizon=end, horizon_source=credit, notes=notes, start=start, date=clock.date)
+        groups = self._table("groups")
+        for index in sorted(groups, key=lambda index: isinstance(groups[index], str)):  # second indices come last
+            with at(f"groups.{index}"):
+                model.group(spelling(index), groups[index])
+        return model
 
     def _collect_names(self) -> None:
-        for group in GROUPS:
-            for place, name, _ in self._entries(group):
-                if folded(name) in self._declared:
-                    other, where = self._declared[folded(name)]
-                    raise InputError(f"{place}: The name {name} is used twice, also as {where}.{other}. Rename one.")
-                self._declared[folded(name)] = name, group
+        for heading in DECLARING:
+            self._entries[heading] = []
+            for key, value in self._table(heading).items():
+                with at(f"{heading}.{key}"):
+                    self._entries[heading].append((f"{heading}.{key}", self._declared.add(key, heading), value))
+        _refuse_many(self._declared.count(*(heading for heading in DECLARING if heading != "parameters")))
+        self._scope.plain |= {"t": self._model.t, "tf": self._model.tf}
 
     def _table(self, key: str, keys: Iterable[str] | None = None) -> dict[str, Any]:
         with at(key):
             return table(self._document.get(key, {}), keys)
 
-    def _entries(self, group: str) -> Iterator[tuple[str, str, Any]]:
-        for key, value in self._table(group).items():
-            with at(f"{group}.{key}"):
-                name = spelling(key)
-                name = folded(name) if folded(name) in ("t", "tf") else name
-            yield f"{group}.{key}", name, value
-
     def _setting(self, key: str, read: typing.Callable[[Any], Any]) -> Any:
         with at(key):
             return read(self._document[key]) if key in self._document else None
 
-    def _remarks(self, key: str, read: typing.Callable[[Any], Any]) -> dict[str, Any]:
-        remarks = {}
-        for name, value in self._table(key).items():
-            with at(f"{key}.{name}"):
-                known = name if (key, name) == ("sources", "tf") else self._known(name, "name", *GROUPS[:4])
-                remarks[known] = read(value)
-        return remarks
-
-    def _about(self, name: str) -> tuple[str, Source | None]:
-        return self._meanings.get(name, ""), self._sources.get(name)
-
-    def _known(self, name: Any, kind: str, *groups: str) -> str:
-        """The declared spelling of a name from one of `groups`."""
-        found, group = self._declared.get(folded(string(name).strip()), ("", ""))
-        if group not in groups:
-            raise unknown(kind, name, [other for other, group in self._declared.values() if group in groups])
-        return found
+    def _remarks(self) -> None:
+        draft = self._model.draft
+        readers: dict[str, tuple[Any, Any]] = {"meanings": (draft.meanings, string), "sources": (draft.sources, source)}
+        for heading, (remarks, read) in readers.items():
+            for name, value in self._table(heading).items():
+                if (heading, name) != ("sources", "tf"):
+                    with at(f"{heading}.{name}"):
+                        known = self._declared.known(name, "name", *DESCRIBED)
+                        remarks.add(
+                            draft.known_key(known, "name", "parameter", "state", "control", "decision"), read(value)
+                        )
 
     def _tokenize(self, value: Any) -> list[Token]:
         tokens = tokenize(formula(value))
@@ -173,48 +167,75 @@ class _Reader:
         return tokens
 
     def _expression(self, value: Any) -> ca.SX:
-        return Parser(self._tokenize(value), self._names).expression()
+        return self._scope.parser(self._tokenize(value)).expression()
+
+    def _value(self, name: str, value: Any, read: typing.Callable[[Any], Any] | None = None) -> Any:
+        """One expression or, for a name with indices, a table with one for each member."""
+        key, read = key_of(name, self._groups), read or self._expression
+        if isinstance(value, dict) and isinstance(value.get("file"), str):
+            value = self._attached.matrix(key, value)
+        each = cells(key, self._groups, value) if key.indices else None
+        if each is None:
+            return read(value)
+        if all(map(is_plain_number, each)):
+            return value
+        return ca.vertcat(*(ca.SX(read(cell)) for cell in each))
+
+    def _learn(self, name: str, symbol: Any) -> None:
+        """Let expressions use a plain name. Those of a family they can use from the start."""
+        if "[" not in name:
+            self._scope.plain[folded(name)] = symbol
+
+    def _constants_and_states(self) -> None:
+        model = self._model
+        declarations: dict[str, typing.Callable[[str, Any], Any]] = {
+            "parameters": lambda name, _: model.parameter(name),
+            "states": lambda name, _: model.state(name),
+            "decisions": lambda name, entry: model.decision(name, **decision(name, entry)),
+            "series": lambda name, entry: self._attached.series(key_of(name, self._groups), entry),
+        }
+        for heading, declare in declarations.items():
+            for place, name, entry in self._entries[heading]:
+                with at(place):
+                    self._learn(name, declare(name, entry))
 
     def _controls(self) -> list[str]:
-        off = []
-        for place, name, entry in self._entries("controls"):
+        """Returns those that are off."""
+        off = set()
+        for place, name, entry in self._entries["controls"]:
             with at(place):
                 if not isinstance(entry, dict):
                     raise InputError(f"A control is a table of its bounds. Write {name} = {{ min = 0, max = 1 }}.")
-                if not isinstance(
-                    table(entry, ["min", "max", "off", "every", "changes", "levels", "rate", "initial"]).get(
-                        "off", False
-                    ),
-                    bool,
-                ):
+                if not isinstance(table(entry, ["min", "max", "off", *POLICY]).get("off", False), bool):
                     raise InputError(f"off cannot be {shown(entry['off'])}. Write off = true, or leave it out.")
-                lower, upper = self._bound(entry, "min"), self._bound(entry, "max")
-                rules: dict[str, Any] = {
-                    key: constant(entry[key]) for key in ("every", "rate", "initial") if key in entry
-                }
-                rules |= {key: [*map(constant, listed(entry[key]))] for key in ("changes", "levels") if key in entry}
-                self._names[folded(name)] = self._model.control(name, lower, upper, *self._about(name), **rules)
-                off += [name] if entry.get("off") else []
-        return off
+                bounds = {}
+                for key in (key for key in ("min", "max") if key in entry):
+                    with at(key):
+                        bounds[key] = self._value(name, entry[key], self._bound)
+                self._learn(name, self._model.control(name, **bounds, **policy(entry)))
+                off |= {name} if entry.get("off") else set()
+        controls = self._model.draft.controls
+        return [name for name in controls if controls.key(name).text in off]
 
-    def _bound(self, entry: dict[str, Any], key: str) -> ca.SX | float | None:
-        value = entry.get(key)
-        if value is None or (isinstance(value, float) and math.isinf(value)):
+    def _bound(self, value: Any) -> ca.SX | float:
+        if isinstance(value, float) and abs(value) == float("inf"):
             return value
-        with at(key):
-            tokens = self._tokenize(value)
-            for name in names_in(tokens):
-                if name in self._declared and (self._names[name] is None or self._declared[name][1] == "controls"):
-                    raise InputError(f"A bound cannot depend on {name}. Use parameters, or write a path constraint.")
-            return Parser(tokens, self._names).expression()
+        tokens = self._tokenize(value)
+        for name in names_in(tokens):
+            if name in self._declared and (
+                self._scope.plain.get(name, name) is None or self._declared.table_of(name) in ("controls", "series")
+            ):
+                raise InputError(f"A bound cannot depend on {name}. Use parameters, or write a path constraint.")
+        return self._scope.parser(tokens).expression()
 
     def _definitions_and_controls(self) -> list[str]:
         """A bound may use a definition, and a definition a control. Returns the controls that are off."""
-        entries = {}
-        for place, name, value in self._entries("definitions"):
-            with at(place):
-                entries[folded(name)] = place, name, self._tokenize(value)
-        needs = {key: [name for name in names_in(entries[key][2]) if name in self._declared] for key in entries}
+        entries, names = {}, self._scope.plain
+        for place, name, value in self._entries["definitions"]:
+            if "[" not in name:
+                with at(place):
+                    entries[folded(name)] = place, self._tokenize(value)
+        needs = {key: [name for name in names_in(entries[key][1]) if name in names] for key in entries}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
@@ -223,40 +244,47 @@ class _Reader:
 
         def read_ready() -> None:
             for key in order:
-                if key in entries and self._names[key] is None and all(self._names[n] is not None for n in needs[key]):
+                if key in entries and names[key] is None and all(names[name] is not None for name in needs[key]):
                     with at(entries[key][0]):
-                        self._names[key] = Parser(entries[key][2], self._names).expression()
+                        names[key] = self._scope.parser(entries[key][1]).expression()
 
         read_ready()
         off = self._controls()
         read_ready()
-        for key, (place, name, _) in entries.items():
+        for place, name, value in self._entries["definitions"]:
             with at(place):
-                self._model.define(name, self._names[key])
+                self._model.define(name, self._value(name, value) if "[" in name else names[folded(name)])
         return off
 
     def _by_state(self, place: str, entries: Any) -> dict[str, ca.SX]:
         with at(place):
             table(entries)
-        found = {}
-        for key, value in entries.items():
-            with at(f"{place}.{key}"):
-                if folded(key) not in self._declared:
-                    try:
-                        self._known(key, "state", "states")
-                    except InputError as error:
-                        raise InputError(f"{error} A new state needs its initial value in [states].") from None
-                name = self._known(key, "state", "states")
-                if name in found:
+        found, keys = {}, set()
+        for text, value in entries.items():
+            with at(f"{place}.{text}"):
+                try:
+                    name = self._declared.known(text, "state", "states")
+                except InputError as error:
+                    new = (
+                        ""
+                        if text.partition("[")[0] in self._declared
+                        else " A new state needs its initial value in [states]."
+                    )
+                    raise InputError(f"{error}{new}") from None
+                key = self._model.draft.known_key(name, "state", "state")
+                if key.names in keys:
                     raise InputError(f"The name {name} is used twice. Remove one.")
-                found[name] = self._expression(value)
+                keys.add(key.names)
+                found[key.text] = self._value(key.text, value)
+                if isinstance(found[key.text], ca.SX):
+                    self._model.draft.indexing.refuse_free("It", found[key.text], key.indices)
         return found
 
-    def _constraint(self, kind: str, entry: Any) -> None:
+    def _constraint(self, kind: Kind, entry: Any) -> None:
         entry = table(entry, ["relation", "name"]) if isinstance(entry, dict) else {"relation": entry}
         text = " ".join(string(entry.get("relation", "")).split())
-        left, sign, right = Parser(self._tokenize(text), self._names).relation()
-        left_varies, right_varies = self._varies(left), self._varies(right)
+        left, sign, right = self._scope.parser(self._tokenize(text)).relation()
+        left_varies, right_varies = (False, False) if kind == "path" else self._model.draft.varies([left, right])
         if kind == "integral" and (right_varies or not left_varies):
             raise InputError(
                 "Its left side is integrated. Put all that varies in time there and a constant on the right, "
@@ -269,21 +297,14 @@ class _Reader:
         if relation.is_constant():
             raise InputError(f"It {'always' if float(relation) else 'never'} holds. Correct it or remove it.")
         name = string(entry.get("name", text if kind == "path" else f"{kind} {text}"))
-        getattr(self._model, kind)(relation, name)
-
-    def _varies(self, side: ca.SX) -> bool:
-        names = [folded(symbol.name()) for symbol in ca.symvar(side)]
-        return any(
-            name == "t" or (name != "tf" and self._declared[name][1] not in ("parameters", "decisions"))
-            for name in names
-        )
+        self._model.draft.constraints.append(Requirement(kind, relation, name, text))
 
     def _epidemic(self) -> None:
         entries = self._table("epidemic", ["infected", "new_infections", "disease_free"])
         if not entries:
             return
         with at("epidemic.infected"):
-            infected = [self._known(name, "state", "states") for name in listed(entries.get("infected", []))]
+            infected = [self._declared.known(name, "state", "states") for name in listed(entries.get("infected", []))]
         new, free = (self._by_state(f"epidemic.{k}", entries.get(k, {})) for k in ("new_infections", "disease_free"))
         with at("epidemic.new_infections" if infected else "epidemic.infected"):
             self._model.epidemic(infected=infected, new_infections=new, disease_free=free)
@@ -294,12 +315,12 @@ class _Reader:
         values = {}
         with at("set"):
             for key, value in table(entry.get("set", {})).items():
-                known = self._known(key, "parameter or state", *GROUPS[:4])
+                known = self._declared.known(key, "parameter or state", *DESCRIBED)
                 with at(key):
-                    values[known] = constant(value)
+                    values[known] = self._value(known, value, constant)
         with at("off"):
-            off = [self._known(control, "control", "controls") for control in listed(entry.get("off", []))]
-        readers: dict[str, Any] = {"horizon": constant, "meaning": string, "source": source}
+            off = [self._declared.known(control, "control", "controls") for control in listed(entry.get("off", []))]
+        readers: dict[str, Any] = {"horizon": moment, "meaning": string, "source": source}
         rest = {}
         for key in readers.keys() & entry.keys():
             with at(key):
@@ -309,6 +330,13 @@ class _Reader:
     def _located(self, error: InputError) -> InputError:
         for pattern, place in SUBJECTS:
             if found := re.match(pattern, str(error)):
-                group = self._declared.get(folded(found[1]), ("", ""))[1]
-                return InputError(f"{place.format(found[1], group=group)}: {error}")
+                name, declared = found[1], self._declared
+                return InputError(
+                    f"{place.format(name, table=declared.table_of(name), key=declared.key_of(name))}: {error}"
+                )
         return error
+
+
+def _refuse_many(count: int) -> None:
+    if count > MAX_NAMES:
+        raise InputError(f"It declares more than the limit of {MAX_NAMES} names. Make the model smaller.")

@@ -7,11 +7,17 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import casadi as ca
+import numpy as np
 
 from covidocp.base.errors import InputError
 
+from .equations import column
+from .groups import Groups, Key, cells
+from .indexed import Family
+
 Expression: TypeAlias = ca.SX | float
-Name: TypeAlias = str | ca.SX
+Table: TypeAlias = Any  # an expression; or for a name with indices, lists, an array, or a table by member
+Name: TypeAlias = str | ca.SX | Family
 Names: TypeAlias = Name | Iterable[Name]
 Values: TypeAlias = Mapping[Any, Expression]  # by name or by symbol
 
@@ -28,7 +34,23 @@ def scalar(what: str, value: Expression) -> ca.SX:
     return expression
 
 
+def tabled(what: str, key: Key, groups: Groups, given: Table) -> ca.SX:
+    """One expression for all the names of a key, or a column with one for each."""
+    if not key.indices and not isinstance(given, Mapping):
+        return scalar(what, given)
+    if isinstance(given, ca.SX | ca.DM) and not given.is_scalar():
+        given = given.elements() if given.is_vector() else [row.elements() for row in ca.vertsplit(given)]
+    entries = cells(key, groups, given)
+    if entries is None:
+        return scalar(what, given)
+    if all(isinstance(entry, float | int) and not math.isnan(entry) for entry in entries):  # a large matrix in one go
+        return ca.SX(np.array(entries, dtype=float))
+    return column([scalar(what, entry.item() if isinstance(entry, np.generic) else entry) for entry in entries])
+
+
 def name_of(given: Name) -> str:
+    if isinstance(given, Family):
+        return given.key.text
     if not isinstance(given, ca.SX):
         return given
     if not (given.is_scalar() and given.is_symbolic()):
@@ -38,7 +60,7 @@ def name_of(given: Name) -> str:
 
 def names_of(given: Names) -> list[str]:
     """From a name, a symbol, a column of symbols, or a list of any of these."""
-    items = [given] if isinstance(given, str | ca.SX) else given
+    items = [given] if isinstance(given, str | ca.SX | Family) else given
     return [name_of(entry) for item in items for entry in _entries(item)]
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import casadi as ca
 
 from .compiled import LOCK, Pointwise
+from .notation import Notation
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -46,7 +47,8 @@ class Symbols:
 class Equations:
     """Symbols kept as one CasADi Function, since that pickles and SX does not."""
 
-    def __init__(self, symbols: Symbols) -> None:
+    def __init__(self, symbols: Symbols, notation: Notation | None = None) -> None:
+        self.notation = notation or Notation()
         expressions = [getattr(symbols, field.name) for field in fields(symbols)][len(symbols.arguments) :]
         self._function = ca.Function("equations", symbols.arguments, expressions)
         self._adopt(symbols)
@@ -57,6 +59,7 @@ class Equations:
         self.formulas = Pointwise([s.p, s.x], [s.formulas])
         self.bounds = Pointwise([s.p], [s.lower, s.upper])
         self.values = Pointwise(s.arguments, [s.dynamics, s.running, s.terminal, s.left, s.right])
+        self.peak = Pointwise(s.arguments, [s.peak])
 
     def tool(self, kind: Callable[[Problem], T], problem: Problem) -> T:
         """`kind(problem)`, compiled once for these equations, whatever the values. Use it under LOCK."""
@@ -64,13 +67,14 @@ class Equations:
             self._tools[kind] = kind(problem)
         return self._tools[kind]
 
-    def __getstate__(self) -> str:
+    def __getstate__(self) -> tuple[str, Notation]:
         with LOCK:
-            return self._function.serialize()
+            return self._function.serialize(), self.notation
 
-    def __setstate__(self, state: str) -> None:
+    def __setstate__(self, state: tuple[str, Notation]) -> None:
+        serialized, self.notation = state
         with LOCK:
-            self._function = ca.Function.deserialize(state)
+            self._function = ca.Function.deserialize(serialized)
             arguments = self._function.sx_in()
             self._adopt(Symbols(*arguments, *self._function.call(arguments, True)))
 
@@ -78,6 +82,12 @@ class Equations:
 def column(entries: Sequence[ca.SX | float]) -> ca.SX:
     """A dense SX column, also of no entries."""
     return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+
+
+def at_end(expression: ca.SX, t: ca.SX, tf: ca.SX) -> ca.SX:
+    """An expression at the final time."""
+    # Substituting rebuilds the graph, and with it the nodes by which definitions are known.
+    return ca.substitute(expression, t, tf) if ca.depends_on(expression, t) else expression
 
 
 def rows(vector: ca.SX, indices: Sequence[int]) -> ca.SX:

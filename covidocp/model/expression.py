@@ -5,14 +5,17 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
 from covidocp.base.errors import InputError, unknown
 from covidocp.base.frozen import Array
 
-from .tokens import Token, folded, tokenize
+from .tokens import Token, folded, stray, tokenize
+
+if TYPE_CHECKING:
+    from .scope import Scope
 
 MAX_NESTING = 100
 MAX_EXPONENT = 10_000
@@ -28,6 +31,9 @@ OPERATORS = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV, "^"
 COMPARISONS = {"<": ca.OP_LT, "<=": ca.OP_LE, "==": ca.OP_EQ, "!=": ca.OP_NE}
 RELATIONS = (*COMPARISONS, ">", ">=", "=")
 OTHER_NAMES = {"ln": "log(x)", "log10": "log(x)/log(10)", "log2": "log(x)/log(2)", "pow": "x^y"}
+NO_DELAYS = (
+    "Delays are not supported. Let people pass through a chain of stages instead, as docs/problem-file.md shows."
+)
 
 
 def parse(text: str, names: Mapping[str, ca.SX]) -> ca.SX:
@@ -85,11 +91,14 @@ class Casadi:
 class Parser:
     """Recursive descent over sum > product > signed power > atom. `names` is keyed by folded name.
 
-    A name before a bracket is a function, and any other is the user's, so `min` or `exp` can be both.
+    A name before a bracket is a function, and any other is the user's, so `min` or `exp` can be both. Subscripts
+    and sums need `groups`.
     """
 
-    def __init__(self, tokens: list[Token], names: Mapping[str, Any], algebra: Any = None) -> None:
-        self._tokens, self._names, self._algebra = tokens, names, algebra or Casadi()
+    def __init__(
+        self, tokens: list[Token], names: Mapping[str, Any], algebra: Any = None, groups: Scope | None = None
+    ) -> None:
+        self._tokens, self._names, self._algebra, self._groups = tokens, names, algebra or Casadi(), groups
         self._at = self._depth = 0
 
     def expression(self) -> Any:
@@ -160,7 +169,7 @@ class Parser:
             value = self._sum()
             self._expect(")")
             return value
-        if kind not in ("number", "name"):
+        if kind not in ("number", "name", "subscripted"):
             if len(self._tokens) == 1:
                 raise InputError("It is empty. Write a number or an expression.")
             where = f"before '{text}' in '{self._excerpt()}'" if text else f"at the end of '{self._excerpt()}'"
@@ -168,7 +177,13 @@ class Parser:
         self._at += 1
         if kind == "number":
             return self._algebra.number(text)
+        if kind == "subscripted":
+            if self._groups is None:
+                raise InputError(f"{stray('[')} Subscripts, as in {text[:40]}, need a [groups] table.")
+            return self._groups.subscripted(text)
         name = folded(text)
+        if name == "sum" and self._groups is not None and self._take("("):
+            return self._summed(self._groups)
         if name in FUNCTIONS and self._take("("):
             return self._call(name)
         if name in self._names:
@@ -197,6 +212,19 @@ class Parser:
             raise InputError(f"{name} has the wrong number of arguments. Write {name}({form}).")
         return self._algebra.choose(*condition, *arguments) if condition else self._algebra.call(name, arguments)
 
+    def _summed(self, groups: Scope) -> Any:
+        indices = []
+        while self._next.kind == "name" and self._tokens[self._at + 1].text == ",":
+            indices.append(self._next.text)
+            self._at += 2
+        if not indices:
+            raise InputError("sum takes a group first, and then what is added up. Write sum(a, I[a]).")
+        value = self._sum()
+        self._expect(")")
+        for index in reversed(indices):
+            value = groups.sum(index, value)
+        return value
+
     def _expect(self, sign: str) -> None:
         if self._next.text != sign:
             raise self._surprise()
@@ -218,7 +246,15 @@ class Parser:
             return InputError(f"{whole},{part} has a decimal comma. Write {whole}.{part}{thousands}.")
         if following == ["(", "t", ")"]:
             return InputError(f"{before}(t) is not needed. Write {before} alone, or {before}*t for a product.")
-        if kind in ("number", "name") or text == "(":
+        if following in (["(", "t", "-"], ["(", "t", "+"]) and self._tokens[self._at - 1].kind not in (
+            "number",
+            "sign",
+        ):
+            return InputError(
+                f"{before}(t {following[2]} ...) reads as {before} at another time. {NO_DELAYS} If a product is "
+                "meant, put a * before the bracket."
+            )
+        if kind in ("number", "name", "subscripted") or text == "(":
             return InputError(f"There is no * between '{before}' and '{text}'. For a product, write {before}*{text}.")
         if kind == "end" or text == ")":
             return InputError(f"The brackets do not match at '{self._excerpt()}'. Add or remove one.")
@@ -230,6 +266,12 @@ class Parser:
         name = folded(text)
         if self._next.text == "(" and name in OTHER_NAMES:
             return InputError(f"Unknown function '{text}'. Write {OTHER_NAMES[name]}.")
+        if self._next.text == "(" and name in ("delay", "lag"):
+            return InputError(f"Unknown function '{text}'. {NO_DELAYS}")
+        if self._next.text == "(" and name == "sum":
+            return InputError("sum adds over the members of a group, and there is none. Use +, or add [groups].")
+        if self._groups is not None:
+            self._groups.refuse_bare(text)
         if self._next.text == "(":
             return unknown("function", text, FUNCTIONS)
         if name in FUNCTIONS:

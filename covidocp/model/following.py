@@ -18,6 +18,10 @@ def following(problem: Problem, names: Sequence[str]) -> tuple[ca.SX, ca.SX, ca.
     for name in names:
         if name in problem.controls:
             raise InputError(f"{name} is a control. Choose a parameter, or a state for its initial value.")
+        if (members := problem.named(name)) != (name,):
+            raise InputError(
+                f"{name} stands for members of a family. Choose each by its own name, such as {members[0]}."
+            )
         if name not in quantities:
             raise unknown("parameter or state", name, quantities)
     chosen = {name: ca.SX.sym(name) for name in names}

@@ -18,6 +18,9 @@ from covidocp.base.frozen import Array, Named, readonly
 
 from .compiled import LOCK, Pointwise
 from .equations import Equations, Symbols
+from .naming import named, settings
+from .series import Series
+from .validity import refuse_undefined_start, refuse_wrong_bounds, refuse_wrong_times
 
 Kind = Literal["path", "terminal", "integral"]
 Relation = Literal["<=", ">=", "=="]
@@ -82,7 +85,9 @@ class Control:
 
     @property
     def idle(self) -> float:
-        """What doing nothing means: the value within the bounds that is nearest to zero."""
+        """What doing nothing means: the value within the bounds, or the level, that is nearest to zero."""
+        if self.levels:
+            return min(self.levels, key=lambda level: (abs(level), -level))
         return min(max(0.0, self.lower), self.upper)
 
 
@@ -176,6 +181,8 @@ class Problem:
     decisions: Mapping[str, Decision] = field(default_factory=Named)  # each is also one of `parameters`
     families: Mapping[str, Mapping[str, str]] = field(default_factory=Named)  # as {"S": {"young": "S_young"}}
     knots: tuple[float, ...] = ()  # the times at which a series has a jump or a kink
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=Named)  # the members, by the name of their index
+    series: Mapping[str, Series] = field(default_factory=Named)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name}: states {' '.join(self.states)}; controls {' '.join(self.controls) or 'none'}>"
@@ -185,7 +192,8 @@ class Problem:
     ) -> Problem:
         """A copy with other parameters or initial values, with controls held idle, or with another fixed horizon.
 
-        Values that are formulas in a changed one follow it.
+        Values that are formulas in a changed one follow it. The name of a family, bare or with subscripts, stands for
+        its members. A decision that is set is no longer the solver's to choose.
         """
         return self._changed(set or {}, off, horizon, Source("set"))
 
@@ -226,6 +234,10 @@ class Problem:
         lower, upper = np.reshape(pairs, (-1, 2)).T
         return readonly(lower), readonly(upper)
 
+    def named(self, text: str) -> tuple[str, ...]:
+        """The names that a text stands for: itself, or the members of a family such as S, S[a] or S[old]."""
+        return named(self, text)
+
     def indices(self, kind: Kind) -> list[int]:
         """The positions of the constraints of one kind."""
         return [i for i, constraint in enumerate(self.constraints) if constraint.kind == kind]
@@ -257,13 +269,13 @@ class Problem:
         for (name, quantity), value in zip(quantities.items(), values, strict=True):
             if quantity.derived:
                 quantities[name] = dataclasses.replace(quantity, value=finite(f"The formula for {name}", float(value)))
-        controls = {}
-        for (name, control), low, high in zip(self.controls.items(), lower, upper, strict=True):
-            if not (low <= high and low < math.inf and high > -math.inf):
-                raise InputError(f"The bounds of {name} are crossed: min = {low:g}, max = {high:g}. Make min <= max.")
-            controls[name] = dataclasses.replace(control, lower=float(low), upper=float(high))
+        controls = {
+            name: dataclasses.replace(control, lower=float(low), upper=float(high))
+            for (name, control), low, high in zip(self.controls.items(), lower, upper, strict=True)
+        }
         problem = self._with(quantities, controls, self.horizon)
-        problem._refuse_undefined_start()
+        refuse_wrong_bounds(problem)
+        refuse_undefined_start(problem)
         return problem
 
     def _with(self, quantities: Mapping[str, Quantity], controls: Mapping[str, Control], horizon: Horizon) -> Problem:
@@ -279,35 +291,18 @@ class Problem:
         self, values: Mapping[str, float], off: Iterable[str], horizon: float | None, source: Source | None
     ) -> Problem:
         quantities, controls, end = self.quantities, dict(self.controls), self.horizon
+        values = settings(self, values)
         for name, value in values.items():
-            if name in controls:
-                raise InputError(f"{name} is a control, so it cannot be set. Switch it off, or simulate with it.")
-            if name not in quantities:
-                raise unknown("parameter or state", name, quantities)
             quantities[name] = Quantity(finite(name, value), quantities[name].meaning, source)
         decisions = Named((name, decision) for name, decision in self.decisions.items() if name not in values)
-        for name in [off] if isinstance(off, str) else off:
-            if name not in controls:
-                raise unknown("control", name, controls)
-            controls[name] = dataclasses.replace(controls[name], off=True)
+        for text in [off] if isinstance(off, str) else off:
+            for name in self.named(text):
+                if name not in controls:
+                    raise unknown("control", text, controls)
+                controls[name] = dataclasses.replace(controls[name], off=True)
         if horizon is not None:
             end = Horizon.of(positive("The horizon", horizon), source)
-        return dataclasses.replace(self._with(quantities, controls, end), decisions=decisions).resolved()
-
-    def _refuse_undefined_start(self) -> None:
-        # A barrier such as log(u) is undefined on a bound, so one good control value is enough.
-        lower, upper = self.bounds
-        inside = (np.maximum(lower, self.idle - 1) + 3 * np.minimum(upper, self.idle + 1)) / 4
-        with LOCK:
-            f, running, _, left, right = self.equations.values(
-                self.start, self.x0, np.array([self.idle, inside]), self.p, self.horizon.value
-            )
-        path = self.indices("path")
-        labels = [f"The equation for {name}" for name in self.states] + ["The running cost"]
-        labels += [f"The constraint {self.constraints[i].name}" for i in path]
-        for label, values in zip(labels, np.hstack([f, running, left[:, path] - right[:, path]]).T, strict=True):
-            if not np.isfinite(values).any():
-                raise InputError(
-                    f"{label} is {'NaN' if np.isnan(values[0]) else 'infinite'} at the start. Look for a division by "
-                    "zero, or the log or root of a value that is not positive, and change it or the initial values."
-                )
+        problem = dataclasses.replace(self._with(quantities, controls, end), decisions=decisions)
+        if horizon is not None:
+            refuse_wrong_times(problem)
+        return problem.resolved()

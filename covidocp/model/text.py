@@ -11,6 +11,7 @@ import casadi as ca
 
 from .expression import BINARY, COMPARISONS, UNARY
 from .problem import Problem
+from .series import series_at
 from .tokens import folded
 
 SUM, PRODUCT, POWER, ATOM = range(4)
@@ -53,11 +54,20 @@ class Printer:
     """Prints expressions, using the names of `definitions` where their nodes appear.
 
     Long repeated parts, which could make the text exponentially long, are named too, avoiding the names in `taken`.
-    Calling the printer appends them after "where"; `text` leaves them in `parts`.
+    Calling the printer appends them after "where"; `text` leaves them in `parts`. `sums` has the index and the
+    term of each symbol that stands for a sum, and `series` says whether to look out for any.
     """
 
-    def __init__(self, definitions: Mapping[str, ca.SX], taken: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        definitions: Mapping[str, ca.SX],
+        taken: Iterable[str] = (),
+        *,
+        sums: Mapping[int, tuple[str, ca.SX]] | None = None,
+        series: bool = False,
+    ) -> None:
         self.parts: dict[str, str] = {}
+        self._sums, self._series = sums or {}, series
         self._definitions = dict(definitions)
         self._taken = {folded(name) for name in (*definitions, *taken)}
         self._names: dict[int, Text] = {}
@@ -69,7 +79,7 @@ class Printer:
     @classmethod
     def of(cls, problem: Problem) -> Printer:
         nodes = dict(zip(problem.definitions, problem.symbols.definitions.elements(), strict=True))
-        return cls(nodes, [*problem.quantities, *problem.controls])
+        return cls(nodes, [*problem.quantities, *problem.controls, *problem.series], series=bool(problem.series))
 
     def __call__(self, expression: ca.SX) -> str:
         self._forget_parts()
@@ -79,6 +89,12 @@ class Printer:
         """What a definition stands for; calling the printer on its node would give only its name."""
         self._forget_parts()
         return self._with_parts(self.text(self._definitions[name], defining=name))
+
+    def alone(self, expression: ca.SX, defining: str | None = None) -> str | None:
+        """Text that needs no parts, if there is one."""
+        self._forget_parts()
+        text = self.text(expression, defining)
+        return None if self.parts else text
 
     def text(self, expression: ca.SX, defining: str | None = None) -> str:
         """Text that parses, given `parts` as definitions. `defining` is a name that it must not use."""
@@ -101,12 +117,17 @@ class Printer:
         # CasADi moves a minus sign outwards, so a definition that starts with one is met without it.
         if node.op() == ca.OP_NEG:
             node, text = node.dep(0), text._replace(negative=True)
-        if not node.is_leaf():
+        if not self._is_leaf(node):
             self._names.setdefault(node.element_hash(), text)
             self._nodes.append(node)
 
     def _opaque(self, node: ca.SX) -> bool:
-        return node.is_leaf() or node.element_hash() in self._names
+        return self._is_leaf(node) or node.element_hash() in self._names
+
+    def _is_leaf(self, node: ca.SX) -> bool:
+        if node.is_leaf():
+            return not self._sums or node.element_hash() not in self._sums
+        return self._series and series_at(node) is not None
 
     def _print(self, root: ca.SX) -> Text:
         uses: Counter[int] = Counter()
@@ -162,6 +183,9 @@ class Printer:
     def _operands(self, node: ca.SX) -> tuple[str, list[ca.SX]]:
         """A node's form (signs, ^ or a template) and its operands."""
         op = node.op()
+        if op == ca.OP_PARAMETER:
+            index, term = self._sums[node.element_hash()]
+            return f"sum({index}, {{}})", [term]
         if node.is_output() or node.is_call():  # a Function that CasADi could not write out, such as a table
             call = node.dep(0) if node.is_output() else node
             operands = [call.dep(i) for i in range(call.n_dep())] or [_constant(0)]
@@ -226,7 +250,9 @@ def _constant(value: int) -> ca.SX:
 
 
 def _leaf(node: ca.SX) -> Text:
-    return Text(node.name()) if node.is_symbolic() else Text(number(abs(float(node))), ATOM, float(node) < 0)
+    if node.is_constant():
+        return Text(number(abs(float(node))), ATOM, float(node) < 0)
+    return Text(series_at(node) or node.name())
 
 
 def _join(form: str, texts: list[Text]) -> Text:

@@ -23,7 +23,8 @@ SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 DIGITS = r"[0-9]+(?:_[0-9]+)*"
 TOKEN = re.compile(
     rf"(?P<number>(?:{DIGITS}(?:\.(?:{DIGITS})?)?|\.{DIGITS})(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\x00-\x40\[-^`{-\x7f\s][^\x00-/:-@\[-^`{-\x7f\s]*)"  # a letter or _, then digits too
+    r"|(?P<name>[^\x00-\x40\[-^`{-\x7f\s][^\x00-/:-@\[-^`{-\x7f\s]*+)"  # a letter or _, then digits too
+    r"(?P<subscripted>(?:\s*+\[[^\[\]]*+\])+)?"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>=])"
     r"|(?P<stray>\S)"
 )
@@ -36,7 +37,7 @@ MENDS = (
 
 
 class Token(NamedTuple):
-    kind: str  # number, name, sign or end
+    kind: str  # number, name, subscripted (a name with its square brackets), sign or end
     text: str
     start: int
 
@@ -54,13 +55,16 @@ def spelling(name: str) -> str:
     return name if name.isidentifier() else folded(name)
 
 
+def stray(sign: str) -> InputError:
+    mend = MENDS.get(sign, "Use numbers, names, + - * / ^ and round brackets.")
+    return InputError(f"{sign!r} cannot stand in an expression. {mend}")
+
+
 def tokenize(text: str) -> list[Token]:
     # Superscripts go first: folding would turn the square u² into the name u2.
     plain = SUPERSCRIPT.sub(lambda power: f"^({folded(power[0])})", text).translate(PASTED)
     tokens = [Token(match.lastgroup or "", match[0], match.start()) for match in TOKEN.finditer(plain)]
     for kind, word, _ in tokens:
         if kind == "stray" or (kind == "name" and not folded(word).isidentifier()):
-            sign = next((c for c in word if not f"a{folded(c)}".isidentifier()), word[0])
-            mend = MENDS.get(sign, "Use numbers, names, + - * / ^ and round brackets.")
-            raise InputError(f"{sign!r} cannot stand in an expression. {mend}")
+            raise stray(next((c for c in word if not f"a{folded(c)}".isidentifier()), word[0]))
     return [*tokens, Token("end", "", len(plain))]

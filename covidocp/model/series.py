@@ -1,0 +1,99 @@
+"""Known functions of time, given by a table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from covidocp.base.errors import InputError, finite
+
+BETWEEN = ("linear", "constant")
+# CasADi differentiates a call once for each direction, even where its argument is constant, and then takes linear
+# equations for nonlinear. So the table is stored in whole numbers and read through `floor`, whose derivative is zero.
+# This power of two makes a whole number of every double above 1e-44, and changes no digit.
+SCALE = 2.0**200
+LARGEST = 1e100
+
+
+@dataclass(frozen=True)
+class Series:
+    """`values` at `times`, linear or constant between them. The last value holds up to `until`."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    between: str
+    until: float
+
+    @classmethod
+    def of(
+        cls, name: str, times: Iterable[float], values: Iterable[float], between: str, until: float | None
+    ) -> Series:
+        """By default a linear series ends at its last time, and a constant one holds on."""
+        if between not in BETWEEN:
+            raise InputError(
+                f'Say what the series {name} does between its times: between = "linear" joins the values by straight '
+                'lines, and between = "constant" holds each until the next.'
+            )
+        t = tuple(finite(f"Each time of the series {name}", time) for time in times)
+        v = tuple(finite(f"Each value of the series {name}", value) for value in values)
+        if len(t) != len(v) or not t:
+            raise InputError(f"The series {name} has {len(t)} times and {len(v)} values. Give one value for each time.")
+        if max(map(abs, t + v)) > LARGEST:
+            raise InputError(f"The series {name} has a number larger than {LARGEST:g}. Use other units.")
+        if wrong := [i for i in range(1, len(t)) if t[i] <= t[i - 1]]:
+            raise InputError(
+                f"The times of the series {name} must rise, but {t[wrong[0]]:.10g} follows {t[wrong[0] - 1]:.10g}. "
+                "Give each time once, in order."
+            )
+        if until is None:
+            until = t[-1] if between == "linear" else math.inf
+        if until < t[-1]:
+            raise InputError(f"The series {name} goes on past until = {until:g}, to {t[-1]:g}. Raise it, or remove it.")
+        return cls(t, v, between, until)
+
+    @property
+    def knots(self) -> list[float]:
+        """The times at which it jumps or bends."""
+        values, slopes, times = self._pieces().T
+        if self.between == "constant":
+            return times[1:][values[1:] != values[:-1]].tolist()
+        # Slopes that only rounding tells apart lie on one line.
+        return times[1:][~np.isclose(slopes[1:], slopes[:-1], rtol=1e-13, atol=0)].tolist()
+
+    def at(self, name: str, t: ca.SX) -> ca.SX:
+        """Its value as an expression that costs the same whatever its length. `series_at` finds `name` in it."""
+        pieces = self._pieces()
+        far = 1e6 * (1 + max(abs(self.times[0]), abs(self.times[-1])))
+        edges, numbers = [self.times[0] - far, *self.times, self.times[-1] + far], np.arange(len(pieces) + 1.0)
+        search = {"lookup_mode": ["binary"]}
+        place = ca.interpolant("place", "linear", [edges], numbers, search)
+        rows = np.vstack([pieces, pieces[-1]]) * SCALE
+        table = ca.interpolant(f"{self.between}_{name.encode().hex()}", "linear", [numbers], rows.ravel(), search)
+        value, slope, since = (ca.floor(table(ca.floor(place(t)))) * (1 / SCALE)).elements()
+        return value if self.between == "constant" else value + slope * (t - since)
+
+    def _pieces(self) -> np.ndarray:
+        """The value, slope and first time of each piece, with a level one before the first time and after the last."""
+        t, v = np.array(self.times), np.array(self.values)
+        slopes = np.diff(v) / np.diff(t) if self.between == "linear" else np.zeros(len(t) - 1)
+        return np.column_stack([[v[0], *v], [0, *slopes, 0], [t[0], *t]])
+
+
+def series_at(node: ca.SX) -> str | None:
+    """The name of the series that a node is, if it is one."""
+    if node.op() == ca.OP_ADD:
+        return _read_from(node.dep(0), "linear_") or _read_from(node.dep(1), "linear_")
+    return _read_from(node, "constant_")
+
+
+def _read_from(node: ca.SX, prefix: str) -> str | None:
+    for factor in (node.dep(0), node.dep(1)) if node.op() == ca.OP_MUL else ():
+        if factor.op() == ca.OP_FLOOR and factor.dep(0).is_output():
+            table = factor.dep(0).dep(0).which_function().name()
+            if table.startswith(prefix):
+                return bytes.fromhex(table.removeprefix(prefix)).decode()
+    return None
