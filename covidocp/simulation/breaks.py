@@ -44,11 +44,12 @@ class Breaks:
         early = np.append(self.jumps, self.kinks) - NUDGE / 4 * abs(self.horizon)
         return readonly(np.sort(np.append(early, self.smooth)))
 
-    def into(self, breaks: Array) -> Array:
-        """`breaks` with these among them. One that is there already, to within a hair, is left where it is."""
+    def into(self, breaks: Array, *, exact: bool = False) -> Array:
+        """`breaks` with these among them, a hair early unless `exact`. One that is there already stays where it is."""
         if not len(self.times):
             return breaks
-        times = self.times[(self.times > breaks[0]) & (self.times < breaks[-1])]
+        times = merged(self.jumps, self.kinks, self.smooth) if exact else self.times
+        times = times[(times > breaks[0]) & (times < breaks[-1])]
         return merged(breaks, times[distance(times, breaks) > NUDGE / 2 * abs(self.horizon)])
 
 
@@ -62,10 +63,13 @@ def known_breaks(problem: Problem, horizon: float | None = None, also: ca.SX | N
         return finder.known(problem, problem.horizon.upper if horizon is None else float(horizon))
 
 
-def breaks_along(problem: Problem, states: Piecewise, controls: Piecewise) -> Breaks:
-    """The further breaks that one trajectory needs, where states take part: as in max(0, I - beds) or exp(-S*t^2)."""
+def breaks_along(problem: Problem, states: Piecewise, controls: Piecewise, *, timed: bool = False) -> Breaks:
+    """The further breaks that one trajectory needs, where states take part: as in max(0, I - beds) or exp(-S*t^2).
+
+    With `timed`, only where time takes part too. Nothing else gives rise to doubt.
+    """
     with LOCK:
-        return problem.equations.tool(_Finder, problem).along(problem, states, controls)
+        return problem.equations.tool(_Finder, problem).along(problem, states, controls, timed)
 
 
 def depends_on_course(problem: Problem) -> bool:
@@ -129,9 +133,9 @@ class _Finder:
         smooth = np.sort(np.concatenate([survey.smooth, guessed.jumps, guessed.kinks, guessed.smooth]))
         return Breaks(horizon, survey.jumps, survey.kinks, smooth, self._doubt or survey.doubt, self._moving)
 
-    def along(self, problem: Problem, states: Piecewise, controls: Piecewise) -> Breaks:
-        horizon = float(states.breaks[-1])
-        if not self.of_course:
+    def along(self, problem: Problem, states: Piecewise, controls: Piecewise, timed: bool) -> Breaks:
+        horizon, watches = float(states.breaks[-1]), self._mixed if timed else self.of_course
+        if not watches:
             return Breaks(horizon)
         constants = _constants(problem, horizon)
 
@@ -139,7 +143,7 @@ class _Finder:
             return [t[..., None], states(t), np.clip(controls(t), *problem.bounds), constants]
 
         edges = self.known(problem, horizon).into(merged(states.breaks, controls.breaks))
-        survey = Survey(edges, course).run(self.of_course)
+        survey = Survey(edges, course).run(watches)
         return Breaks(horizon, survey.jumps, survey.kinks, survey.smooth, survey.doubt, self._moving)
 
 

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from numpy.polynomial import legendre
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import Pointwise
-from covidocp.model.piecewise import Piecewise, lagrange, lobatto, merged, quadrature
+from covidocp.model.equations import rows
+from covidocp.model.piecewise import NUDGE, Piecewise, legendre_coefficients, lobatto, merged, quadrature
 from covidocp.model.problem import Problem
 
 POINTS = lobatto(9)
+GRID = 24  # parts of an interval in which a largest value is first looked for
+ZOOMS = 0.25 ** np.arange(5) / GRID  # and the distances from the best point within which it is looked for then
+Arguments = tuple[Array, Array, Array, Array, float]
 
 
 def allowed_violation(tol: float) -> float:
@@ -61,9 +67,11 @@ class Margins:
         self._terms = Pointwise([*s.arguments, x_size, u_size], [s.running, s.terminal, s.right, terms, reach])
         self._running = Pointwise(s.arguments, [s.running])
         self._sides = Pointwise(s.arguments, [s.terminal, s.left, s.right])
+        self._differences = Pointwise(s.arguments, [rows(g, self._path)])
+        self._peak = Pointwise(s.arguments, [s.peak]) if s.peak.numel() else None
 
     def sizes(self, problem: Problem, states: Piecewise, controls: Piecewise, objective: float) -> Sizes:
-        horizon = states.breaks[-1]
+        horizon, span = states.breaks[-1], states.breaks[-1] - states.breaks[0]
         t, x, u = states.times(POINTS)[..., None], states.sample(POINTS), controls.sample(POINTS)
         u = np.clip(u, *problem.bounds)
         peaks, u_size = np.abs(x).max(axis=(0, 1)), control_sizes(problem, u)
@@ -77,11 +85,11 @@ class Margins:
         nearby += 1e-4 * terminal.max()
         size = nearby if size < 1e-7 * nearby else size
         right[:, :, problem.indices("terminal")] = right[-1, -1, problem.indices("terminal")]
-        terms[:, :, problem.indices("integral")] *= horizon
+        terms[:, :, problem.indices("integral")] *= span
         right, terms = right.max(axis=(0, 1)), terms.max(axis=(0, 1))
         constraints = np.where(right > 1e-9 * terms, right, np.where(terms > 0, terms, 1.0))
         # A state that only a control fills is noise while that control is idle.
-        reach = horizon * reach.max(axis=(0, 1))
+        reach = span * reach.max(axis=(0, 1))
         peaks = np.where(peaks < 1e-9 * reach, 1e-3 * reach, peaks)
         return Sizes(float(size) or 1.0, constraints, np.where(peaks > 0, peaks, peaks.max() or 1.0))
 
@@ -101,28 +109,61 @@ class Margins:
 
     def path(self, problem: Problem, states: Piecewise, controls: Piecewise, points: Array) -> Array:
         """The violation of each path constraint at `points` of shape (intervals, count)."""
-        t = states.inner_times(points)
-        x = lagrange(states.nodes, points) @ states.values
-        u = np.clip(lagrange(controls.nodes, points) @ controls.values, *problem.bounds)
-        _, left, right = self._sides(t[..., None], x, u, problem.p, states.breaks[-1])
-        return np.nan_to_num(violation(problem, (left - right)[..., self._path], self._path), nan=np.inf)
+        return self._violations(problem, _arguments(problem, states, controls, slice(None), points))
 
     def worst(self, problem: Problem, states: Piecewise, controls: Piecewise) -> tuple[Array, Array]:
         """The largest violation of each path constraint in each interval, and its time: (intervals, constraints)."""
-        count = len(states.widths)
-        worst, where = np.empty((2, count, len(self._path)))
         if not self._path:
-            return worst, where
-        # A small overshoot hides next to a node at which the constraint was imposed, so start from those too.
-        grid = merged(np.linspace(0, 1, 25), controls.nodes)
-        coarse = self.path(problem, states, controls, np.tile(grid, (count, 1)))
-        worst, where = coarse.max(axis=1), grid[coarse.argmax(axis=1)]
-        for j in np.flatnonzero(coarse.max(axis=(0, 1)) > -0.1 * np.ptp(coarse, axis=(0, 1))):
-            for radius in (1 / 24, 1 / 120, 1 / 600, 1 / 3000):
-                points = np.clip(where[:, j, None] + radius * np.linspace(-1, 1, 11), 0, 1)
-                fine = self.path(problem, states, controls, points)[..., j]
-                worst[:, j], where[:, j] = fine.max(axis=1), points[np.arange(count), fine.argmax(axis=1)]
-        return worst, states.breaks[:-1, None] + states.widths[:, None] * where
+            return np.empty((len(states.widths), 0)), np.empty((len(states.widths), 0))
+        return _highest(lambda at: self._violations(problem, at), problem, states, controls, level=0.0)
+
+    def peak(self, problem: Problem, states: Piecewise, controls: Piecewise) -> float:
+        """The objective's term for a peak, or zero if it has none."""
+        if self._peak is None:
+            return 0.0
+        peak = self._peak
+        return float(_highest(lambda at: peak(*at)[0], problem, states, controls)[0].max())
+
+    def _violations(self, problem: Problem, arguments: Arguments) -> Array:
+        return np.nan_to_num(violation(problem, self._differences(*arguments)[0], self._path), nan=np.inf)
+
+
+def _arguments(problem: Problem, states: Piecewise, controls: Piecewise, k: Array | slice, points: Array) -> Arguments:
+    """At `points` of the intervals `k`: one row of points for all, or a row for each. Ends are read from inside."""
+    start, width = states.breaks[:-1][k, None], states.widths[k, None]
+    hair = np.minimum(NUDGE * np.abs(states.breaks[[0, -1]]).max(), width / 2)
+    t = np.clip(start + width * points, start + hair, start + width - hair)
+    x, u = (
+        legendre.legvander(2 * points - 1, len(part.nodes) - 1) @ legendre_coefficients(part.nodes) @ part.values[k]
+        for part in (states, controls)
+    )
+    return t[..., None], x, np.clip(u, *problem.bounds), problem.p, states.breaks[-1]
+
+
+def _highest(
+    function: Callable[[Arguments], Array],
+    problem: Problem,
+    states: Piecewise,
+    controls: Piecewise,
+    level: float = np.inf,
+) -> tuple[Array, Array]:
+    """The largest of each of `function`'s values in each interval, and its time: (intervals, values).
+
+    They are found to full accuracy only where they come near `level`, or near their largest of all.
+    """
+    # A small overshoot hides next to a node at which a constraint was imposed, so start from those too.
+    grid = merged(np.linspace(0, 1, GRID + 1), controls.nodes)
+    coarse = function(_arguments(problem, states, controls, slice(None), grid))
+    highest, where = coarse.max(axis=1), grid[coarse.argmax(axis=1)]
+    # Between the points of the grid a value gains less than it changes from one to the next.
+    near = highest + np.abs(np.diff(coarse, axis=1)).max(axis=1) >= np.minimum(level, highest.max(axis=0))
+    k, j = np.nonzero(near)
+    each = np.arange(len(k))
+    for radius in ZOOMS if len(k) else ():
+        points = np.clip(where[k, j, None] + radius * np.linspace(-1, 1, 9), 0, 1)
+        fine = function(_arguments(problem, states, controls, k, points))[each, :, j]
+        highest[k, j], where[k, j] = fine.max(axis=1), points[each, fine.argmax(axis=1)]
+    return highest, states.breaks[:-1, None] + states.widths[:, None] * where
 
 
 def _finite(values: Array) -> Array:

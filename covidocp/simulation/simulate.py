@@ -2,105 +2,189 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import dataclasses
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from covidocp.base.errors import InputError
-from covidocp.base.frozen import Array
-from covidocp.model.compiled import LOCK, Pointwise
+from covidocp.base.frozen import Array, Named
+from covidocp.model.compiled import LOCK
+from covidocp.model.course import Course, Shown
 from covidocp.model.interrupts import interruptible
 from covidocp.model.method import ControlLaw
-from covidocp.model.piecewise import Piecewise, quadrature
+from covidocp.model.piecewise import Piecewise, merged
 from covidocp.model.problem import Problem
-from covidocp.model.solution import Solution, plotting_times, within_horizon
+from covidocp.model.solution import Member, Solution
 
-from .flow import BlowUp, Flow, sample_controls
+from . import stored
+from .ensemble import by_risk, check_risk, variants
+from .failure import BlowUp
+from .laws import sample_controls
+from .pricing import price
 
 if TYPE_CHECKING:
     import pandas as pd
 
-ACCURACY = 1e-8  # of the states between the integrator's outputs; its steps are a hundred times as accurate
+ACCURACY = 1e-8  # of the states between the integrator's steps; the steps are a hundred times as accurate
+PLAINLY = 1e-7  # a constraint counts as broken if an answer that is optimal to this could not miss it so far
+
+Path = str | os.PathLike[str]
+Controls = Mapping[str, ControlLaw | str] | Solution | Piecewise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
-    """The course of a model under given controls. Unless `ok`, `message` says where the integration stopped."""
+class Simulation(Shown):
+    """The course of a model under given controls. Unless `ok`, `message` says where the integration stopped.
+
+    `breaks` names the constraints that are not kept. Over many sets of values, `members` and `runs` have an entry for
+    each, `objective` is by the `risk`, `breaks` is what any of them breaks, and the course is the problem's own.
+    """
 
     problem: Problem
     ok: bool
     message: str
     objective: float
     horizon: float
-    _states: Piecewise | None = None
-    _controls: Piecewise | None = None
+    _course: Course | None = None
+    breaks: tuple[str, ...] = ()
+    members: tuple[Member, ...] = ()
+    runs: tuple[Simulation, ...] = ()
+    risk: str | None = None
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.problem.name}: {f'objective {self.objective:.10g}' if self.ok else self.message}>"
 
+    @property
+    def has_trajectory(self) -> bool:
+        return self._course is not None
+
+    @property
+    def course(self) -> Course:
+        if self._course is None:
+            raise InputError(f"This simulation has no trajectory: {self.message}")
+        return self._course
+
+    @property
+    def decisions(self) -> Mapping[str, float]:
+        """The values that the problem's decisions had."""
+        return Named((name, self.problem.parameters[name].value) for name in self.problem.decisions)
+
+    @property
+    def shares(self) -> Mapping[str, float]:
+        """For each constraint, the share of the members that break it."""
+        counts = Counter(name for member in self._members() for name in member.breaks)
+        names = dict.fromkeys([*(constraint.name for constraint in self.problem.constraints), *counts])
+        return Named((name, counts[name] / len(self.members)) for name in names)
+
     def __call__(self, times: ArrayLike) -> dict[str, Array]:
-        """The states and controls at one time or many, by name."""
-        states, controls = self._course()
-        t = within_horizon(times, self.horizon)
-        values = np.concatenate([states(t), np.clip(controls(t), *self.problem.bounds)], axis=-1)
-        return dict(zip([*self.problem.states, *self.problem.controls], np.moveaxis(values, -1, 0), strict=True))
+        """The states, controls and definitions at one time or many, by name."""
+        return self.course(times)
 
     def to_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """A table of `t`, the states and the controls: by default on a grid that shows all detail."""
-        import pandas as pd
-
-        t = plotting_times(self._course()[0].breaks) if times is None else np.ravel(times)
-        return pd.DataFrame({"t": within_horizon(t, self.horizon), **self(t)})
+        """A table of `t`, the states, the controls and the definitions: by default on a grid that shows all detail."""
+        t = self.course.grid() if times is None else np.ravel(times)
+        return self.course.frame(t, self(t))
 
     def integral(self, expression: ca.SX) -> float:
         """The integral over the horizon of an expression in the problem's symbols."""
-        states, controls = self._course()
-        u = np.clip(controls.sample(states.nodes), *self.problem.bounds)
-        with LOCK:
-            (values,) = Pointwise(self.problem.symbols.arguments, [ca.SX(expression)])(
-                states.times(states.nodes)[..., None], states.values, u, self.problem.p, self.horizon
-            )
-        return float(states.widths @ values[..., 0] @ quadrature(states.nodes))
+        return self.course.integral(expression)
 
-    def _course(self) -> tuple[Piecewise, Piecewise]:
-        if self._states is None or self._controls is None:
-            raise InputError(f"This simulation has no trajectory: {self.message}")
-        return self._states, self._controls
+    def bands(self, times: ArrayLike, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> dict[str, Array]:
+        """By name, the quantiles at each time of the members that reached the horizon: shape (levels, times)."""
+        self._members()
+        if not all(0 <= level <= 1 for level in levels):
+            raise InputError("The levels of the bands are shares: give them between 0 and 1.")
+        courses = [run(times) for run in [run for run in self.runs if run.ok] or self.runs]
+        return {name: np.quantile([course[name] for course in courses], levels, axis=0) for name in courses[0]}
+
+    def _members(self) -> tuple[Member, ...]:
+        if not self.members:
+            raise InputError("This simulation has one set of values. Give `over` a table of them.")
+        return self.members
 
 
-def simulate(problem: Problem, controls: Mapping[str, ControlLaw] | Solution | None = None) -> Simulation:
-    """Integrate the model under a solution's controls, or under constants or functions of time given by name.
+def simulate(
+    problem: Problem,
+    controls: Controls | Path | None = None,
+    *,
+    policy: Path | None = None,
+    between: str | None = None,
+    over: Any = None,
+    risk: str = "mean",
+) -> Simulation:
+    """Integrate the model under a solution's controls, or under constants, formulas or functions of time, by name.
 
-    A control that is not given stays idle: at the value within its bounds that is nearest to zero.
+    A control that is not given stays idle: at the value within its bounds that is nearest to zero. `policy` is the
+    folder of a result, or a table of times and controls whose rows are joined as `between` says. `over` is a table with
+    a set of values in each row; the same controls are tried on all, and `risk` makes the objective the mean or worst.
     """
-    laws = _polynomials(problem, controls or {})
-    horizon, n = float(laws.breaks[-1]), len(problem.states)
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
+    check_risk(risk)
+    if controls is not None and policy is not None:
+        raise InputError("Give either controls or a policy, not both.")
+    given = controls if policy is None else policy
     with LOCK, interruptible(), np.errstate(all="ignore"):
-        try:
-            values, laws = Flow.of(problem).resolved(problem, laws, ACCURACY)
-        except BlowUp as error:
-            message = f"The simulation stopped: {error}. Check their signs and values, or shorten the horizon."
-            return Simulation(problem, False, message, np.nan, horizon)
-        end = values.values[-1, -1]
-        terminal = problem.equations.values(horizon, end[:n], problem.idle, problem.p, horizon)[2][0]
-    objective = float(end[n] + terminal) if problem.has_objective else np.nan
-    states = Piecewise(values.breaks, values.nodes, values.values[..., :n])
-    return Simulation(problem, True, "Integrated to the end of the horizon.", objective, horizon, states, laws)
+        if isinstance(given, str | os.PathLike):
+            from .policy import read_policy
+
+            chosen = read_policy(problem, given, between)
+            problem, laws = chosen.problem, chosen.controls
+        elif between is not None:
+            raise InputError("`between` says how the rows of a policy's table are joined. Give it with one.")
+        else:
+            problem = stored.decided(problem, given.decisions) if isinstance(given, Solution) else problem
+            laws = _polynomials(problem, {} if given is None else given)
+        return _run(problem, laws) if over is None else _run_over(problem, laws, over, risk)
 
 
-def _polynomials(problem: Problem, controls: Mapping[str, ControlLaw] | Solution) -> Piecewise:
+def _run(problem: Problem, laws: Piecewise) -> Simulation:
+    horizon = float(laws.breaks[-1])
+    try:
+        found = price(problem, laws, ACCURACY)
+    except BlowUp as error:
+        look = "Look for a log or root of a negative value, or a division by zero" if error.key else ""
+        message = f"The simulation stopped: {error}. {look or 'Check their signs and values'}, or shorten the horizon."
+        return Simulation(problem, False, message, np.nan, horizon)
+    message = "Integrated to the end of the horizon."
+    if doubt := found.doubt:
+        message += f" It may have missed something: {doubt}."
+    objective = found.objective if problem.has_objective else np.nan
+    course = Course(problem, found.states, found.controls)
+    return Simulation(problem, True, message, objective, horizon, course, found.broken(PLAINLY))
+
+
+def _run_over(problem: Problem, laws: Piecewise, over: Any, risk: str) -> Simulation:
+    rows = variants(problem, over)
+    own, runs = _run(problem, laws), tuple(_run(variant, laws) for _, variant in rows)
+    members = tuple(Member(values, run.objective, run.breaks) for (values, _), run in zip(rows, runs, strict=True))
+    if failed := [i for i, run in enumerate(runs) if not run.ok]:
+        message = f"{len(failed)} of {len(runs)} rows failed, the first being row {failed[0] + 1}. "
+        own = dataclasses.replace(own, ok=False, message=message + runs[failed[0]].message)
+    breaks = tuple(dict.fromkeys(name for run in runs for name in run.breaks))
+    objective = by_risk((run.objective for run in runs), risk)
+    return dataclasses.replace(own, objective=objective, breaks=breaks, members=members, runs=runs, risk=risk)
+
+
+def _polynomials(problem: Problem, controls: Controls) -> Piecewise:
+    if isinstance(controls, Piecewise):
+        return controls
     if isinstance(controls, Solution):
-        if list(controls.problem.controls) != list(problem.controls):
-            raise InputError(f"The solution of {controls.problem.name} has other controls than {problem.name}.")
-        if not problem.horizon.lower * (1 - 1e-9) <= controls.horizon <= problem.horizon.upper * (1 + 1e-9):
-            raise InputError(f"The solution ends at t = {controls.horizon:g}. Give {problem.name} that horizon.")
-        return controls.trajectory.controls
-    breaks = np.linspace(0, problem.horizon.value, 101 if any(map(callable, controls.values())) else 13)
-    laws = sample_controls(problem, controls, problem.idle, breaks)
+        return _replayed(problem, controls)
+    if not isinstance(controls, Mapping):
+        raise InputError(
+            "The controls are a Solution, the path of a policy, or a mapping from their names to constants, formulas "
+            "or functions of time."
+        )
+    breaks = np.linspace(problem.start, problem.horizon.value, 101 if any(map(callable, controls.values())) else 13)
+    laws = sample_controls(problem, controls, problem.idle, breaks, probe=True)
     for j, (name, control) in enumerate(problem.controls.items()):
         lower, upper = problem.bounds[0][j], problem.bounds[1][j]
         values = laws.values[..., j]
@@ -110,3 +194,18 @@ def _polynomials(problem: Problem, controls: Mapping[str, ControlLaw] | Solution
             mend = "it is switched off" if control.off else f"it must lie between {lower:g} and {upper:g}"
             raise InputError(f"The control {name} cannot be {value:g}: {mend}.")
     return laws
+
+
+def _replayed(problem: Problem, solution: Solution) -> Piecewise:
+    """The solution's controls, from the problem's start on."""
+    if list(solution.problem.controls) != list(problem.controls):
+        raise InputError(f"The solution of {solution.problem.name} has other controls than {problem.name}.")
+    controls, horizon = solution.trajectory.controls, problem.horizon
+    slack = 1e-9 * (solution.horizon - controls.breaks[0])
+    if not horizon.lower - slack <= solution.horizon <= horizon.upper + slack:
+        raise InputError(f"The solution ends at t = {solution.horizon:g}. Give {problem.name} that horizon.")
+    if controls.breaks[0] > problem.start + slack:
+        raise InputError(f"The solution begins at t = {controls.breaks[0]:g}. Give {problem.name} that start.")
+    if controls.breaks[0] == problem.start:
+        return controls
+    return controls.on(merged(problem.start, controls.breaks[controls.breaks > problem.start + slack]), controls.nodes)

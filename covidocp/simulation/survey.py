@@ -63,7 +63,7 @@ class Survey:
                 with np.errstate(all="ignore"):
                     (self._find_switches if watch.guards else self._resolve)(watch, self._cells(watch))
             except TooBusy:
-                self.doubt = "the equations change too often in time to be followed"
+                self.doubt = "there are too many changes in time to follow"
             if doubt or not watch.timed:  # what the states alone do is the integrator's to follow
                 self.doubt = doubt
         return self
@@ -110,7 +110,7 @@ class Survey:
             self._too_brief(alone[0])
 
     def _too_brief(self, time: float) -> None:
-        self.doubt = f"near t = {time:.6g} the equations are singular, or do something too brief to be followed"
+        self.doubt = f"near t = {time:.6g} there is a singularity, or something too brief to follow"
 
     def _find_switches(self, watch: Watch, cells: Cells) -> None:
         t, values = cells.times.ravel(), cells.values.reshape(cells.times.size, -1)

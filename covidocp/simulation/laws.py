@@ -1,0 +1,113 @@
+"""Controls that are given as constants, formulas or functions of time, turned into piecewise polynomials."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import casadi as ca
+import numpy as np
+
+from covidocp.base.errors import InputError, finite, unknown
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import LOCK, Pointwise
+from covidocp.model.equations import column
+from covidocp.model.expression import parse
+from covidocp.model.method import ControlLaw
+from covidocp.model.piecewise import Piecewise, gauss, merged, subdivide
+from covidocp.model.problem import Problem
+
+from .breaks import breaks_of
+from .rates import NODES
+
+INSIDE = gauss(len(NODES))
+FAITHFUL = 1e-10  # of a control's size
+MOST_INTERVALS = 25_000
+PROBES = 20_001  # of a Python function, which cannot be looked into as a formula can
+
+
+def sample_controls(
+    problem: Problem, laws: Mapping[str, ControlLaw | str], default: Array, breaks: Array, *, probe: bool = False
+) -> Piecewise:
+    """The laws on `breaks` and on more that close in on all they do. Controls without one take `default`.
+
+    With `probe`, Python functions are searched for brief pulses on a fine grid.
+    """
+    for name in laws:
+        if name not in problem.controls:
+            raise unknown("control", name, problem.controls)
+    readers = []
+    for name, value in zip(problem.controls, default, strict=True):
+        law = laws.get(name, value)
+        if isinstance(law, str):
+            law, breaks = _formula(problem, name, law, breaks)
+            readers.append(_reader(name, law, INSIDE))  # its jumps are at breaks, and each side has its own value
+        else:
+            readers.append(_reader(name, law, NODES))
+    controls = _followed(readers, breaks)
+    t = np.linspace(breaks[0], breaks[-1], PROBES)
+    for j, name in enumerate(problem.controls):
+        if probe and callable(laws.get(name)):
+            values = _law(name, laws[name], t)
+            missed = np.abs(controls(t)[:, j] - values) > 100 * FAITHFUL * np.abs(values).max()
+            if missed.any():
+                controls = _followed(readers, merged(controls.breaks, t[missed & ~np.roll(missed, 1)]))
+    return controls
+
+
+def _followed(readers: list[Callable[[Array], Array]], breaks: Array) -> Piecewise:
+    narrowest = 1e-11 * np.abs(breaks).max()
+    while True:
+        columns = [read(breaks) for read in readers]
+        values = np.stack(columns, axis=-1) if columns else np.empty((len(breaks) - 1, len(NODES), 0))
+        controls = Piecewise(breaks, NODES, values)
+        rough = (controls.tail() > FAITHFUL * np.abs(values).max(axis=(0, 1))).any(axis=1)
+        rough &= controls.widths > narrowest
+        if not rough.any() or len(breaks) > MOST_INTERVALS / 2:
+            return controls
+        breaks = subdivide(breaks, 1 + rough)
+
+
+def _reader(name: str, law: ControlLaw, nodes: Array) -> Callable[[Array], Array]:
+    """From breaks to the law's values on NODES, by way of those on `nodes`."""
+
+    def read(breaks: Array) -> Array:
+        values = _law(name, law, breaks[:-1, None] + np.diff(breaks)[:, None] * nodes)
+        if nodes is NODES or not callable(law):
+            return values
+        return Piecewise(breaks, nodes, values[..., None]).sample(NODES)[..., 0]
+
+    return read
+
+
+def _formula(problem: Problem, name: str, text: str, breaks: Array) -> tuple[ControlLaw, Array]:
+    """The function of time that `text` writes in t, tf and the parameters; and `breaks` with its own among them."""
+    with LOCK:
+        t, states = ca.SX.sym("t"), {state: ca.SX.sym(state) for state in (*problem.states, *problem.definitions)}
+        numbers = {**dict(zip(problem.parameters, problem.p.tolist(), strict=True)), "tf": float(breaks[-1])}
+        try:
+            value = parse(text, {"t": t, **states, **{key: ca.SX(number) for key, number in numbers.items()}})
+        except InputError as error:
+            raise InputError(f"In the formula for {name}: {error}") from None
+        if ca.depends_on(value, column(list(states.values()))):
+            raise InputError(
+                f"The formula for {name} can use only t, tf and the parameters. For a rule that follows the states, "
+                f"make {name} a definition in the problem file."
+            )
+        if value.is_constant():
+            return float(value), breaks
+        function, found = Pointwise([t], [value]), breaks_of(t, value, breaks[0], breaks[-1])
+    if found.doubt:
+        raise InputError(f"The formula for {name} cannot be simulated: {found.doubt}.")
+    return lambda times: function(times[:, None])[0][:, 0], found.into(breaks, exact=True)
+
+
+def _law(name: str, law: ControlLaw, t: Array) -> Array:
+    if not callable(law):
+        return np.full(t.shape, finite(f"The control {name}", law))
+    try:
+        values = np.broadcast_to(np.asarray(law(t.ravel()), dtype=float), t.size)
+    except (TypeError, ValueError):  # a function of one time, not of an array
+        values = np.array([law(moment) for moment in t.ravel().tolist()], dtype=float)
+    if not np.isfinite(values).all():
+        raise InputError(f"The control {name} is not a finite number at t = {t.ravel()[~np.isfinite(values)][0]:g}.")
+    return values.reshape(t.shape)

@@ -1,0 +1,78 @@
+"""What the integrators integrate: the states, the running cost and the integral constraints' left sides, in order."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import Pointwise
+from covidocp.model.equations import rows
+from covidocp.model.piecewise import NUDGE, Piecewise, lobatto
+from covidocp.model.problem import Problem
+
+from .breaks import known_breaks
+from .survey import distance
+
+NODES = lobatto(9)  # of every integrated trajectory
+LARGEST = 1e150  # a value beyond it has blown up: its square would overflow, and make every error look small
+GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+
+
+class Rates:
+    @classmethod
+    def of(cls, problem: Problem) -> Rates:
+        return problem.equations.tool(cls, problem)
+
+    def __init__(self, problem: Problem) -> None:
+        s = self._symbols = problem.symbols
+        rates = ca.densify(ca.vertcat(s.dynamics, s.running, rows(s.left, problem.indices("integral"))))
+        self.size = rates.numel()
+        self.at = Pointwise(s.arguments, [rates])
+        # Rounding in the terms of an equation limits the accuracy of a state that is their small difference. Turning
+        # each variable by its own angle keeps the terms from cancelling, at far less cost than a Jacobian.
+        xu = ca.vertcat(s.x, s.u)
+        angles = GOLDEN_ANGLE * np.arange(xu.numel())
+        turned = ca.jtimes(rates, xu, ca.horzcat(xu * np.cos(angles), xu * np.sin(angles)))
+        self.terms = ca.Function("terms", s.arguments, [ca.densify(ca.fabs(rates) + ca.sum2(ca.fabs(turned)))])
+
+    def initial(self, problem: Problem) -> Array:
+        return np.concatenate([problem.x0, np.zeros(self.size - len(problem.x0))])
+
+    def within_interval(self, count: int) -> tuple[ca.Function, ca.Function]:
+        """The rates, and the sizes of their terms, in a time that runs from 0 to 1 across an interval.
+
+        Both take that time, the values, and a row of `arguments` for a control with `count` nodes.
+        """
+        s = self._symbols
+        m = s.u.numel()
+        tau, y, times = ca.SX.sym("tau"), ca.SX.sym("y", self.size), ca.SX.sym("times", 4)
+        start, width, earliest, latest = ca.vertsplit(times)
+        lower, upper, coefficients = ca.SX.sym("lower", m), ca.SX.sym("upper", m), ca.SX.sym("powers", m, count)
+        u, z = coefficients[:, 0], 2 * tau - 1
+        for j in range(1, count):
+            u = u * z + coefficients[:, j]
+        t = ca.fmin(ca.fmax(start + width * tau, earliest), latest)
+        point = t, y[: s.x.numel()], ca.fmin(ca.fmax(u, lower), upper), s.p, s.tf
+        inputs = [tau, y, ca.vertcat(s.p, s.tf, lower, upper, times, ca.vec(coefficients))]
+        rates, terms = (ca.Function("within", inputs, [width * f(*point)]) for f in (self.at.function, self.terms))
+        return rates, terms
+
+
+def arguments(problem: Problem, controls: Piecewise) -> Array:
+    """A row an interval: p, tf, the bounds, its times, and the controls' coefficients in a time from -1 to 1."""
+    breaks, count = controls.breaks, len(controls.values)
+    known = known_breaks(problem, breaks[-1])
+    # Where the equations jump at a break, each interval reads them from its own side.
+    hair = NUDGE * max(abs(breaks[0]), abs(breaks[-1]))
+    switches = np.sort(np.concatenate([breaks[[0, -1]], known.jumps, known.kinks]))
+    inward = hair * (distance(breaks, switches) < hair)
+    times = np.column_stack([breaks[:-1], controls.widths, (breaks + inward)[:-1], (breaks - inward)[1:]])
+    common = np.concatenate([problem.p, breaks[-1:], *problem.bounds])
+    powers = np.linalg.inv(np.vander(2 * controls.nodes - 1)) @ controls.values  # the highest first
+    return np.hstack([np.tile(common, (count, 1)), times, powers.reshape(count, -1)])
+
+
+def on_known_breaks(problem: Problem, controls: Piecewise) -> Piecewise:
+    breaks = known_breaks(problem, controls.breaks[-1]).into(controls.breaks)
+    return controls if len(breaks) == len(controls.breaks) else controls.on(breaks, controls.nodes)
