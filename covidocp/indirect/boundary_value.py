@@ -9,8 +9,10 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import LOCK, Pointwise
-from covidocp.model.piecewise import gauss, quadrature
+from covidocp.model.method import Settings
+from covidocp.model.piecewise import gauss, merged, quadrature
 from covidocp.model.problem import Problem
+from covidocp.simulation.breaks import known_breaks
 
 from .grid import GAUSS
 from .passes import Passes, System
@@ -18,6 +20,33 @@ from .refine import TooFine
 from .start import Scout, first_iterate
 
 MOST_VALUES = 10_000_000  # nodes times the square of the equations: the size of SciPy's Jacobian
+TIMED_OUT = "The time limit ran out."
+
+
+class _Clock:
+    """A time that comes to rest at each jump of the equations. SciPy's splines need rates that are continuous."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._stops = merged([0.0, problem.horizon.value], known_breaks(problem).jumps)
+
+    def __call__(self, ticks: Array) -> tuple[Array, Array]:
+        """The problem's time, and its rate."""
+        if len(self._stops) == 2:
+            return ticks, np.ones_like(ticks)
+        start, width, share = self._locate(ticks)
+        return start + width * np.sin(np.pi / 2 * share) ** 2, np.pi / 2 * np.sin(np.pi * share)
+
+    def ticks(self, t: Array) -> Array:
+        if len(self._stops) == 2:
+            return t
+        start, width, share = self._locate(t)
+        inner = (share > 1e-6) & (share < 1 - 1e-6)
+        return merged((start + width * 2 / np.pi * np.arcsin(np.sqrt(share)))[inner], self._stops)
+
+    def _locate(self, t: Array) -> tuple[Array, Array, Array]:
+        k = np.searchsorted(self._stops[1:-1], t)
+        start, width = self._stops[k], np.diff(self._stops)[k]
+        return start, width, (t - start) / width
 
 
 def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, int, str]:
@@ -28,7 +57,7 @@ def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, i
     """
     from scipy.integrate import solve_bvp
 
-    deadline, s, n = time.perf_counter() + time_limit, problem.symbols, len(problem.states)
+    settings, s, n = Settings(tol, time.perf_counter() + time_limit), problem.symbols, len(problem.states)
     with LOCK, np.errstate(all="ignore"):
         system = System(Passes(problem), problem)
         passes, hamiltonian = system.passes, system.passes.hamiltonian
@@ -36,7 +65,9 @@ def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, i
             [*s.arguments, hamiltonian.costates], [ca.vertcat(s.dynamics, hamiltonian.adjoint), s.running]
         )
         try:
-            start = first_iterate(system, Scout(problem))
+            start = first_iterate(system, Scout(problem), settings)
+        except TimeoutError:
+            return np.nan, 0, TIMED_OUT
         except TooFine:
             start = None
         if start is None:
@@ -45,24 +76,27 @@ def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, i
         peaks = np.abs(curves.values).max(axis=(0, 1)).reshape(2, n)
         scale = np.where(peaks > 0, peaks, np.maximum(peaks.max(axis=1, keepdims=True), 1.0)).ravel()
 
-        def evaluate(t: Array, y: Array) -> list[Array]:
-            if time.perf_counter() > deadline:
+        clock = _Clock(problem)
+
+        def evaluate(ticks: Array, y: Array) -> list[Array]:
+            if settings.seconds_left < 0:
                 raise TimeoutError
+            t, pace = clock(ticks)
             x, costates = np.split(y.T * scale, 2, axis=1)
             u = hamiltonian.minimum(problem, t, x, np.tile(problem.idle, (len(t), 1)), costates).control
-            return rates(t[:, None], x, u, *system.values, costates)
+            return [pace[:, None] * each for each in rates(t[:, None], x, u, *system.values, costates)]
 
         def ends(first: Array, last: Array) -> Array:
             target = np.append(problem.x0, passes.terminal(last[:n] * scale[:n], *system.values)[1])
             return np.append(first[:n], last[n:]) - target / scale
 
-        mesh = np.union1d(start.grid.breaks, curves.times(GAUSS))
+        mesh = clock.ticks(np.union1d(start.grid.breaks, curves.times(GAUSS)))
         try:
             result = solve_bvp(
                 lambda t, y: (evaluate(t, y)[0] / scale).T,
                 ends,
                 mesh,
-                (curves(mesh) / scale).T,
+                (curves(clock(mesh)[0]) / scale).T,
                 tol=tol**0.5,
                 max_nodes=min(MOST_VALUES // (2 * n) ** 2, 50_000),
             )
@@ -70,7 +104,7 @@ def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, i
             t = (result.x[:-1, None] + widths * gauss(4)).ravel()
             running = (widths * quadrature(gauss(4))).ravel() @ evaluate(t, result.sol(t))[1][:, 0]
         except TimeoutError:
-            return np.nan, 0, "The time limit ran out."
+            return np.nan, 0, TIMED_OUT
         except (ValueError, np.linalg.LinAlgError):
             return np.nan, 0, "The iteration left the range of numbers."
         objective = float(running + passes.terminal(result.y[:n, -1] * scale[:n], *system.values)[0][0])

@@ -16,10 +16,10 @@ from covidocp.model.piecewise import subdivide
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import control_sizes
 
-from .hamiltonian import Hamiltonian
+from .hamiltonian import Hamiltonian, obstacle
 from .passes import Iterate, Passes, System
 from .refine import TooFine, grid_for, settle
-from .sweep import Sweep
+from .sweep import PlainSweep, refuse
 
 DEPTH = 12
 MOST_SWEEPS = 300
@@ -39,6 +39,7 @@ def follow(
     `costates`. What they leave out is the true one, so with both empty this is the optimum. The sweep starts from the
     true optimum, so that it finds the fixed point nearest to that. Raises InputError where a sweep does not apply.
     """
+    refuse(problem, obstacle(problem))
     s, settings = problem.symbols, Settings(1e-9, time.perf_counter() + time_limit)
     with LOCK, np.errstate(all="ignore"):
         true = Hamiltonian(problem)
@@ -54,7 +55,7 @@ def follow(
             return np.where(own, theirs, iterate.minimum.unclipped)
 
         try:
-            rounds = Sweep(problem).rounds(problem, settings, None, [])
+            rounds = PlainSweep(problem).rounds(problem, settings, None, [])
             optimum = next((assessment.coarse for assessment, ripe in rounds if ripe), None)
             if optimum is None or not (adjoint or laws):
                 return None if optimum is None else optimum.cost

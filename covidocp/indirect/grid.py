@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
-from covidocp.model.piecewise import Piecewise, gauss, lagrange, quadrature
+from covidocp.model.piecewise import NUDGE, Piecewise, gauss, lagrange, merged, quadrature
 
 from .runge_kutta import DORMAND_PRINCE, Chain
 
@@ -17,6 +17,24 @@ NODES = np.concatenate([[0.0], GAUSS, [1.0]])  # where states and costates are k
 EXTEND = lagrange(GAUSS, NODES)
 GAPS = np.diff(NODES)
 Indices = NDArray[np.intp]
+
+
+def inside(breaks: Array, points: Array) -> Array:
+    """The times of `points` in [0, 1] in each piece, kept off its ends, since the equations may jump there."""
+    widths = np.diff(breaks)[:, None]
+    margins = np.minimum(NUDGE * breaks[-1], widths / 4)
+    return breaks[:-1, None] + np.clip(widths * points, margins, widths - margins)
+
+
+def including(breaks: Array, known: Array) -> Array:
+    """`breaks` with the `known` ones, in place of any that would leave a sliver beside them."""
+    if not len(known):
+        return breaks
+    after = np.searchsorted(known, breaks[1:-1])
+    padded = np.concatenate([[-np.inf], known, [np.inf]])
+    distance = np.minimum(breaks[1:-1] - padded[after], padded[after + 1] - breaks[1:-1])
+    widths = np.diff(breaks)
+    return merged(breaks[[0, -1]], breaks[1:-1][distance > np.minimum(widths[:-1], widths[1:]) / 4], known)
 
 
 @lru_cache(maxsize=64)
@@ -51,7 +69,7 @@ class Grid:
 
     def __init__(self, breaks: Array, substeps: Indices) -> None:
         self.breaks, self.substeps, self.widths = breaks, substeps, np.diff(breaks)
-        self.times = breaks[:-1, None] + self.widths[:, None] * NODES
+        self.times = inside(breaks, NODES)
         self.weights = self.widths[:, None] * quadrature(GAUSS)
         self.longest_steps = self.widths * GAPS.max() / substeps
         self.forward, self.backward = Walk(self.widths, substeps), Walk(-self.widths[::-1], substeps[::-1])

@@ -16,12 +16,14 @@ SHARES = (0, 1e-6, 1e-3, 0.03, *np.linspace(0.125, 0.875, 7), 0.97, 1 - 1e-3, 1 
 
 
 def obstacle(problem: Problem) -> str | None:
-    """Why a sweep does not apply to the problem, or None if it does."""
+    """Why a sweep that only minimises H does not apply to the problem, or None if it does."""
     if problem.constraints:
         kinds = " and ".join(dict.fromkeys(constraint.kind for constraint in problem.constraints))
-        return f"it has {kinds} constraints, whose multipliers a sweep cannot find"
+        return f"it has {kinds} constraints"
     if problem.horizon.free:
         return "its horizon is free"
+    if stepwise := [name for name, control in problem.controls.items() if control.stepwise]:
+        return f"it holds {', '.join(stepwise)} constant over periods"
     s = problem.symbols
     with LOCK:
         slope = ca.gradient(s.running + ca.dot(ca.SX.sym("lambda", s.x.numel()), s.dynamics), s.u)

@@ -7,12 +7,14 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import Buffered
-from covidocp.model.method import Guess
-from covidocp.model.piecewise import Piecewise
+from covidocp.model.method import Guess, Settings
+from covidocp.model.piecewise import Piecewise, merged
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution
+from covidocp.simulation.breaks import known_breaks
 from covidocp.simulation.flow import LARGEST, sample_controls
 
+from .grid import including
 from .passes import Iterate, System
 from .refine import grid_for, settle
 from .runge_kutta import DORMAND_PRINCE
@@ -41,13 +43,15 @@ class Scout:
         self._block = Buffered(step.mapaccum(BLOCK, {"base": -1}))
         self._terminal = ca.Function("terminal", [s.x, s.p, s.tf], [s.terminal])
 
-    def __call__(self, problem: Problem, control: Array) -> tuple[float, Array]:
+    def __call__(self, problem: Problem, control: Array, horizon: float, settings: Settings) -> tuple[float, Array]:
         """The cost, which is infinite if the integration fails, and the times that it stepped on."""
-        horizon, (carried, constants) = problem.horizon.value, self._block.inputs
+        carried, constants = self._block.inputs
         carried[:] = [0.0, 1e-4 * horizon, *problem.x0, 0.0]
         constants.reshape(BLOCK, -1)[:] = [*control, *problem.p, horizon]
         times: list[Array] = [np.zeros(1)]
         for _ in range(MOST_STEPS // BLOCK):
+            if settings.seconds_left < 0:
+                raise TimeoutError
             rows = self._block()[0].reshape(BLOCK, -1)
             times.append(rows[:, 0].copy())
             carried[:] = rows[-1]
@@ -60,16 +64,17 @@ class Scout:
         return np.inf, np.zeros(0)
 
 
-def first_iterate(system: System, scout: Scout, guess: Guess | None = None) -> Iterate | None:
+def first_iterate(system: System, scout: Scout, settings: Settings, guess: Guess | None = None) -> Iterate | None:
     """From the guess if that can be integrated, or else from the best constant control."""
-    found = _best_constant(scout, system.problem)
+    found = _best_constant(scout, system.problem, settings)
     if found is None:
         return None
     control, times = found
-    breaks, steps = _first_breaks(times), np.diff(times)
+    fixed = fixed_breaks(system.problem, times[-1])
+    breaks, steps = including(_first_breaks(times), fixed), np.diff(times)
     steps[-1] = steps[-2:].max()  # the last was cut short by the horizon
     if (controls := guessed(system.problem, guess, control, breaks)) is not None:
-        own = controls.breaks if len(controls.breaks) < 100 else breaks
+        own = including(controls.breaks, fixed) if len(controls.breaks) < 100 else breaks
         if start := settle(system, grid_for(own, times, steps), controls):
             return start
     constant = Piecewise(breaks[[0, -1]], np.array([0.5]), control[None, None])
@@ -95,15 +100,26 @@ def nudged(current: Iterate, cost: float) -> Iterate:
     return current
 
 
-def _best_constant(scout: Scout, problem: Problem) -> tuple[Array, Array] | None:
-    """The cheapest of a few constant controls and its steps, or None if none of them can be integrated."""
+def fixed_breaks(problem: Problem, horizon: float) -> Array:
+    """The times at which every grid must break: where the equations do something abrupt, or a control steps."""
+    changes = (control.change_times(0.0, horizon) for control in problem.controls.values())
+    return known_breaks(problem, horizon).into(merged([0.0, horizon], *changes))[1:-1]
+
+
+def constant_controls(problem: Problem) -> tuple[list[Array], list[Array]]:
+    """A few to start from, and drastic ones in case none of those can be integrated."""
     lower, upper = problem.bounds
     low = np.where(np.isfinite(lower), lower, problem.idle - 1)
     high = np.where(np.isfinite(upper), upper, problem.idle + 1)
     usual = [problem.idle, *((1 - share) * low + share * high for share in (0.1, 0.5, 0.9, 1.0))]
     drastic = [np.clip(problem.idle + level, lower, upper) for level in (-1, -10, 10, -1e3, 1e3)]
-    for controls in (usual, drastic):
-        runs = [scout(problem, control) for control in controls]
+    return usual, drastic
+
+
+def _best_constant(scout: Scout, problem: Problem, settings: Settings) -> tuple[Array, Array] | None:
+    """The cheapest of a few constant controls and its steps, or None if none of them can be integrated."""
+    for controls in constant_controls(problem):
+        runs = [scout(problem, control, problem.horizon.value, settings) for control in controls]
         best = int(np.argmin([cost for cost, _ in runs]))
         if runs[best][0] < np.inf:
             return controls[best], runs[best][1]

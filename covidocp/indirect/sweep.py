@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 from collections.abc import Iterator
+from functools import partial
 
 from covidocp.base.errors import InputError, unknown
 from covidocp.model.method import Guess, Settings
@@ -15,6 +17,7 @@ from .grid import GAUSS
 from .hamiltonian import obstacle
 from .passes import Iterate, Passes, System
 from .refine import Assessment, TooFine, settle, smoothness
+from .riccati.rounds import RiccatiSweep, Round, beyond_reach
 from .start import Scout, first_iterate, nudged
 
 MOST_ROUNDS = 80
@@ -22,38 +25,65 @@ SWEEPS_A_ROUND = 40
 MARGIN = 1e-3  # the work aims this far below tol, since the controls are only as good as the root of the cost's error
 ADVICE = "Use the method collocation, or loosen tol."
 
+log = logging.getLogger(__name__)
 
-def refuse_obstacle(problem: Problem) -> None:
-    if reason := obstacle(problem):
+
+def refuse(problem: Problem, reason: str | None) -> None:
+    if reason:
         raise InputError(f"A sweep cannot solve {problem.name}: {reason}. Use the method collocation or shooting.")
 
 
 class Sweep:
-    """Each round sweeps on one grid, judges the result on a finer one, and moves the breaks onto the switches."""
+    """Sweeps of first order where the Hamiltonian's minimum is a control law, and otherwise of second order."""
 
     def __init__(self, problem: Problem) -> None:
-        refuse_obstacle(problem)
-        self._problem, self._passes, self._scout = problem, Passes(problem), Scout(problem)
+        self._kinds: dict[tuple[bool, bool], PlainSweep | RiccatiSweep] = {}
+        self._problem, self._own = problem, self._kind(problem)
+
+    def _kind(self, problem: Problem) -> PlainSweep | RiccatiSweep:
+        """Other values may ask for the other kind: a weight of zero makes a control linear."""
+        reason = obstacle(problem)
+        if reason:
+            refuse(problem, beyond_reach(problem))
+            log.info("The sweep is of second order, since %s.", reason)
+        key = reason is None, problem.horizon.free
+        if key not in self._kinds:
+            self._kinds[key] = RiccatiSweep(problem) if reason else PlainSweep(problem)
+        return self._kinds[key]
 
     def candidates(self, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
-        if problem is not self._problem:
-            refuse_obstacle(problem)
+        sweep = self._own if problem is self._problem else self._kind(problem)
         for name in settings.options:
             raise unknown("option of the sweep", name, ())
         best = Solution(problem, "sweep", Status.FAILED, "")
         history: list[Step] = []
         try:
-            for assessment, ripe in self.rounds(problem, settings, guess, history):
-                if ripe or assessment.error < best.error:
-                    best = _solution(assessment, history)
+            for error, ripe, solution in sweep.solutions(problem, settings, guess, history):
+                if ripe or error < best.error:
+                    best = solution()
                 if ripe:
                     yield best
             reason = "it does not converge" if history else "the equations blow up or are too stiff for it"
-        except TooFine as error:
-            reason = str(error)
+        except TooFine as limit:
+            reason = str(limit)
         except TimeoutError:
             reason = "it ran out of time. Raise time_limit, if it was making headway"
+        log.info("The sweep stops after %d sweeps: %s.", len(history), reason)
         yield dataclasses.replace(best, message=f"The sweep stopped: {reason}. {ADVICE}", history=tuple(history))
+
+
+class PlainSweep:
+    """Each round sweeps on one grid, judges the result on a finer one, and moves the breaks onto the switches."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._passes, self._scout = Passes(problem), Scout(problem)
+
+    def solutions(
+        self, problem: Problem, settings: Settings, guess: Guess | None, history: list[Step]
+    ) -> Iterator[Round]:
+        """Each round's error, whether it meets the tolerance, and what makes its solution."""
+        for assessment, ripe in self.rounds(problem, settings, guess, history):
+            yield assessment.error, ripe, partial(_solution, assessment, history)
 
     def rounds(
         self, problem: Problem, settings: Settings, guess: Guess | None, history: list[Step]
@@ -62,7 +92,7 @@ class Sweep:
         # Clipping between the nodes would put kinks in the cost that dH/du at the nodes does not see. It is left to
         # the assessment, unless terms such as sqrt(u) may need it.
         system = System(self._passes, problem, clipped=not self._passes.hamiltonian.separable_quadratic)
-        current = first_iterate(system, self._scout, guess)
+        current = first_iterate(system, self._scout, settings, guess)
         if current is None:
             return
         descent, fixed, previous = Descent(), current.grid.breaks, current.cost
@@ -85,6 +115,7 @@ class Sweep:
             error, previous = assessment.error, assessment.fine.cost
             patience -= error <= settings.tol
             ripe = error <= settings.tol and (polished or patience < 0)
+            log.info("The sweep is at %.10g on %d pieces, with an error of %.0e.", previous, len(current.u), error)
             yield assessment, ripe
             if ripe:  # the check refused it
                 final, patience = final / 30, 3

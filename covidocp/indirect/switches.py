@@ -10,6 +10,7 @@ from covidocp.model.problem import Problem
 from covidocp.model.solution import Switch
 from covidocp.simulation.margins import control_sizes
 
+from .grid import inside
 from .hamiltonian import Hamiltonian
 
 
@@ -21,7 +22,7 @@ def find_switches(problem: Problem, hamiltonian: Hamiltonian, curves: Piecewise)
         x, costates, u = np.split(values, [n, 2 * n], axis=-1)
         return hamiltonian.minimum(problem, t, x, np.clip(u, *bounds), costates).unclipped
 
-    t = curves.times(curves.nodes).ravel()
+    t = inside(curves.breaks, curves.nodes).ravel()
     unclipped = law(t, curves.values.reshape(len(t), -1))
     margins = 1e-7 * control_sizes(problem, curves.values[..., 2 * n :])
     brackets = []

@@ -16,14 +16,17 @@ import numpy as np
 from covidocp.base.errors import InputError, positive, unknown
 from covidocp.base.frozen import Array
 from covidocp.model.method import Guess, Settings
-from covidocp.model.piecewise import Piecewise
+from covidocp.model.piecewise import NUDGE, Piecewise, merged, subdivide
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status, Step, Trajectory
+from covidocp.simulation.breaks import known_breaks
 
+from .grid import including
+from .hamiltonian import obstacle
 from .passes import Passes, System
 from .runge_kutta import RK4
 from .start import guessed
-from .sweep import refuse_obstacle
+from .sweep import refuse
 from .switches import find_switches
 
 OPTIONS = ("steps", "delta", "max_iterations")
@@ -53,30 +56,30 @@ class Textbook:
     """
 
     def __init__(self, problem: Problem) -> None:
-        refuse_obstacle(problem)
+        refuse(problem, obstacle(problem))
         self._passes = Passes(problem, RK4)
 
     def candidates(self, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
-        refuse_obstacle(problem)
+        refuse(problem, obstacle(problem))
         steps, delta, limit = _options(settings, MOST_VALUES // len(problem.states))
         system, history = System(self._passes, problem), list[Step]()
-        t = np.linspace(0, problem.horizon.value, steps + 1)
+        t = _grid(problem, steps)
         start = guessed(problem, guess, problem.idle, t[[0, -1]])
         u = np.tile(problem.idle, (len(t), 1)) if start is None else np.clip(start(t), *problem.bounds)
         while True:
             run, trouble = _iterate(system, t, u, delta, limit, settings, history)
-            t = np.linspace(0, t[-1], 2 * len(t) - 1)
+            coarse, t = t, _halved(t)
             if run is None:
                 solution = Solution(problem, "textbook", Status.FAILED, "", history=tuple(history))
             else:
                 u = np.clip(run.curve(run.u)(t), *problem.bounds)
-                solution = self._judged(run, _sweep(system, t, u), problem, history)
+                solution = self._judged(run, run if trouble else _sweep(system, t, u), problem, history)
             last = "steps" in settings.options or len(t) * len(problem.states) > MOST_VALUES
-            if trouble and (run is not None or last or len(t) > 32 * steps):
+            if trouble and (run is not None or last or len(t) > 32 * steps or settings.seconds_left < 0):
                 yield dataclasses.replace(solution, message=f"The textbook sweep {trouble}. {ADVICE}", error=np.inf)
                 return
             if run is None:
-                u = np.repeat(u, 2, axis=0)[:-1]
+                u = u[np.searchsorted(coarse, t, side="right") - 1]
                 continue
             if solution.error <= settings.tol:
                 yield solution
@@ -121,12 +124,25 @@ def _options(settings: Settings, most_steps: int) -> tuple[int, float, int]:
     return int(steps), delta, int(np.ceil(limit))
 
 
+def _grid(problem: Problem, steps: int) -> Array:
+    """Even pairs of steps, cut where the equations do something abrupt. A jump gets a pair of no length to itself."""
+    horizon = problem.horizon.value
+    known = known_breaks(problem)
+    pairs = merged(including(np.linspace(0, horizon, steps // 2 + 1), known.times), known.jumps + NUDGE * horizon)
+    return subdivide(pairs, np.full(len(pairs) - 1, 2))
+
+
+def _halved(t: Array) -> Array:
+    return subdivide(t, np.where(np.diff(t[::2]) > 2 * NUDGE * t[-1], 2, 1).repeat(2))
+
+
 def _iterate(
     system: System, t: Array, u: Array, delta: float, limit: int, settings: Settings, history: list[Step]
 ) -> tuple[Run | None, str]:
     """The last iterate, if it is finite, and what went wrong, if anything."""
     old = None
     for iteration in range(1, limit + 1):
+        before = settings.seconds_left
         new = _sweep(system, t, u)
         if not (np.isfinite(new.cost) and np.isfinite(new.costates).all()):
             return None, f"did not converge: RK4 blows up on {len(t) - 1} even steps"
@@ -139,7 +155,7 @@ def _iterate(
             settings.progress(history[-1])
         if change < delta:
             return new, ""
-        if settings.seconds_left < 0:
+        if settings.seconds_left < 3 * (before - settings.seconds_left):  # another sweep, and then to judge it
             return new, f"did not converge within the time limit, after {iteration} iterations"
         old, u = new, (u + system.passes.hamiltonian.minimum(system.problem, t, new.x, u, new.costates).control) / 2
     return old, f"did not converge: after {limit} iterations it still changes by {change:.1e} each time"
@@ -152,10 +168,10 @@ def _sweep(system: System, t: Array, u: Array) -> Run:
     passes, steps, inputs = system.passes, np.diff(t), np.column_stack([t, u])
     x, _ = passes.states(system.problem.x0, steps, staged(inputs), system.constants)
     terminal, transversality = passes.terminal(x[-1], *system.values)
-    costates, _ = passes.costates(transversality, -steps, staged(np.hstack([inputs, x])[::-1]), system.constants)
+    costates, _ = passes.costates(transversality, -steps[::-1], staged(np.hstack([inputs, x])[::-1]), system.constants)
     (running,) = passes.running(t[:, None], x, u, *system.values)
     return Run(t, x, u, costates[::-1], _simpson(t, running[:, 0]) + float(terminal[0]))
 
 
 def _simpson(t: Array, values: Array) -> float:
-    return float((t[1] - t[0]) / 3 * (values[:-1:2] + 4 * values[1::2] + values[2::2]).sum())
+    return float(np.diff(t[::2]) / 6 @ (values[:-1:2] + 4 * values[1::2] + values[2::2]))

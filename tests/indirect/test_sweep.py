@@ -196,11 +196,10 @@ def test_running_out_of_time_is_said():
         (scalar(integrator, lambda t, x, u: 1 + u**2, horizon=(1, 2)), "horizon is free"),
     ],
 )
-def test_where_it_does_not_apply(problem, reason):
+def test_where_the_textbook_sweep_does_not_apply(problem, reason):
     assert reason in obstacle(problem)
-    for method in ("sweep", "textbook"):
-        with pytest.raises(InputError, match=reason):
-            covidocp.solve(problem, method)
+    with pytest.raises(InputError, match=reason):
+        covidocp.solve(problem, "textbook")
 
 
 def test_a_linear_control_that_is_off_is_no_obstacle():

@@ -1,0 +1,1 @@
+"""The second-order sweep, for constraints, linear controls, stepwise controls and a free horizon."""
