@@ -54,7 +54,6 @@ from . import common
 @common.json_option
 def command(
     problem: Problem,
-    free: tuple[str, ...],
     bounds: tuple[str, ...],
     out: Path | None,
     format: str,
@@ -66,7 +65,7 @@ def command(
     DATA is a CSV or .xlsx file. The search starts from the problem's values, which --set changes.
     """
     limits = {name: _bounds(name, text) for name, text in common.assignments("--bounds", bounds).items()}
-    result = fit(problem, free=common.names(free), bounds=limits, **settings)
+    result = fit(problem, bounds=limits, **settings)
     with common.saving(result, out, fit_results.save, fit_results.would_spoil, format=format):
         if as_json:
             common.print_json(fit_results.summary(result))

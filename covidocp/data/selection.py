@@ -61,7 +61,7 @@ def selected(table: Table, wanted: Conditions) -> Table:
         among = "" if rows is table.rows else " in the rows that are left"
         kept = {match for text in texts for match in _matching(text, present, table.names[j], among)}
         rows = [row for row, text in zip(rows, labels, strict=True) if text in kept]
-    return dataclasses.replace(table, rows=rows, whole=table.rows)
+    return dataclasses.replace(table, rows=rows, whole=table.all_rows)
 
 
 def label_columns(
@@ -80,7 +80,9 @@ def label_columns(
         return len(set(zip((time for _, time in sample), *(columns[j] for j in some), strict=True)))
 
     most = max(crowded.values())
-    found = [j for j in columns if len(set(columns[j])) <= (2 if j in worded else 1) * most and groups([j]) > groups([])]
+    found = [
+        j for j in columns if len(set(columns[j])) <= (2 if j in worded else 1) * most and groups([j]) > groups([])
+    ]
     found.sort(key=lambda j: (j not in worded, bool(CODE.search(table.names[j]))))
     needed, every = [], groups(found)
     for j in found:

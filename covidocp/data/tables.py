@@ -105,8 +105,12 @@ def key(name: str) -> str:
 
 def listed(texts: Sequence[str], most: int = 20) -> str:
     """The first few of many names, for a message."""
-    shown = ", ".join(text if len(text) <= 40 else text[:37] + "..." for text in texts[:most])
+    shown = ", ".join(map(_short, texts[:most]))
     return shown + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= 45 else text[:42] + "..."
 
 
 def _wide(sheet: Sheet) -> Table | None:
@@ -204,7 +208,7 @@ def _sums(text: str, names: Sequence[str], sign: int = 1) -> list[list[tuple[int
 
 
 def _no_column(name: str, names: Sequence[str]) -> InputError:
-    known = [other[:60] for other in names if other]
+    known = [_short(other) for other in names if other]
     message = str(unknown("column", name, known))
     if "Did you mean" in message:
         message += f" The columns are {listed(known)}."

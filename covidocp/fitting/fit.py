@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,15 +14,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from covidocp.base.errors import InputError, unknown
+from covidocp.base.errors import InputError
 from covidocp.base.frozen import Array, Named, readonly
 from covidocp.data.moments import Limit, spelt
 from covidocp.data.selection import Where
 from covidocp.model.compiled import LOCK
 from covidocp.model.problem import Problem, inferred
 
-from . import diagnostics
-from .likelihoods import LIKELIHOODS, Counts, Noise, Normal
+from . import diagnostics, inputs
+from .likelihoods import Counts, Noise, Normal
 from .misfit import FIRST_EXCESS, Misfit, best_fit, r_squared
 from .observations import Clock, Data, Layout, Observations, Periods, read_observations
 from .observed import has_total
@@ -32,9 +31,6 @@ from .predictions import Predictions
 from .restart import fitted_problem, restart_problem, restart_values
 from .uncertainty import Uncertainty
 from .unknowns import Bounds, Unknowns
-
-MOST_DRAWS = 100_000
-PAIR = re.compile(r"((?:[<>=!]=|[^=])*)=?(.*)", re.DOTALL)  # split at the first = that is no part of a comparison
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +90,7 @@ class Fit:
     def restart(self) -> Problem:
         """The fitted problem that starts where the data end, from the state that the model has then."""
         with _quietly():
-            return restart_problem(self.problem, list(self.estimates), self._uncertainty.misfit.predict)
+            return restart_problem(self.problem, self.estimates, self._uncertainty.misfit.predict)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -156,8 +152,8 @@ def fit(
     series' maximum (`scale="max"`), by its own datum (`"relative"`) or by nothing (`"none"`). `draws` sets of values
     are drawn from `seed`. The other arguments settle what is ambiguous in the data; a refusal names the one needed.
     """
-    _check(problem, likelihood, scale, draws, seed)
-    pairs = _pairs(observe)
+    inputs.check_options(problem, likelihood, scale, draws, seed)
+    pairs = inputs.paired(observe)
     series, totals = list(pairs.values()), [has_total(text) for text in pairs]
     if (period is not None or period_end) and not any(totals):
         raise InputError("--period and --period-end are for total(RATE), and none is observed. Leave them out.")
@@ -173,8 +169,8 @@ def fit(
         noise = Counts(np.full(len(pairs), 0.0 if likelihood == "poisson" else FIRST_EXCESS))
     with _quietly():
         unknowns = Unknowns(problem, free, bounds or {})
-        _refuse_too_few(problem, seen, unknowns, series)
-        _refuse_open_decisions(problem, list(pairs), unknowns, seen)
+        inputs.refuse_too_few(problem, seen, unknowns, series)
+        inputs.refuse_open_decisions(problem, list(pairs), unknowns, seen)
         predict = Predictions(problem, list(pairs), unknowns.names, seen.times, (seen.begins, seen.ends))
         misfit, minimum = best_fit(Misfit(predict, seen.values, noise, likelihood != "poisson"), unknowns)
         uncertainty = Uncertainty(misfit, minimum, unknowns.lower, unknowns.upper)
@@ -188,59 +184,6 @@ def _quietly() -> Iterator[None]:
     """Trial values may overflow, and are then turned down."""
     with LOCK, np.errstate(all="ignore"):
         yield
-
-
-def _check(problem: Problem, likelihood: str, scale: str, draws: int, seed: int) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(f"fit takes a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
-    if likelihood not in LIKELIHOODS:
-        raise unknown("likelihood", likelihood, LIKELIHOODS)
-    if likelihood != "normal" and scale != "max":
-        raise InputError(f"--scale is for the normal likelihood; the {likelihood} one has its own. Leave it out.")
-    for option, value in (("--draws", draws), ("--seed", seed)):
-        if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < 0:
-            raise InputError(f"{option} takes a whole number that is not negative, not {value!r}.")
-    if draws > MOST_DRAWS:
-        raise InputError(f"--draws takes at most {MOST_DRAWS:,}, since each is a fit of its own. Ask for fewer.")
-
-
-def _pairs(observe: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
-    if isinstance(observe, Mapping):
-        items = [(str(left), str(right)) for left, right in observe.items()]
-    else:
-        texts = [observe] if isinstance(observe, str) else observe or ()
-        items = [(match[1], match[2]) for text in texts if (match := PAIR.fullmatch(str(text)))]
-    pairs = {left.strip(): right.strip() for left, right in items}
-    if not pairs or not all(left and right for left, right in pairs.items()):
-        raise InputError('Pair each expression with its columns, as in --observe "I=confirmed - recovered".')
-    if len(pairs) < len(items):
-        raise InputError("An expression is observed twice. Give each once; to add columns, write I=first + second.")
-    return pairs
-
-
-def _refuse_too_few(problem: Problem, seen: Observations, unknowns: Unknowns, series: Sequence[str]) -> None:
-    known = ~np.isnan(seen.values)
-    for column, some in zip(series, known.any(axis=0), strict=True):
-        if not some:
-            raise InputError(f"'{column}' is negative throughout, so it holds no counts. Use --likelihood normal.")
-    if known.sum() < len(unknowns.names) or seen.last == problem.start:
-        raise InputError(
-            f"{known.sum()} values, the last at t = {seen.times[-1]:g}, are too few to fit "
-            f"{', '.join(unknowns.names)}. Free fewer, or widen --from and --to."
-        )
-
-
-def _refuse_open_decisions(problem: Problem, observed: Sequence[str], unknowns: Unknowns, seen: Observations) -> None:
-    """A decision is still to be made, so its value is only a guess, on which the past must not depend."""
-    for name in (name for name in problem.decisions if name not in unknowns.names):
-        decision, guess = problem.decisions[name], problem.parameters[name].value
-        predict = Predictions(problem, [*observed, *problem.states], [name], seen.times, (seen.begins, seen.ends))
-        usual, *others = (predict(np.array([value]))[0] for value in (guess, decision.lower, decision.upper))
-        if any((np.abs(other - usual) > 1e-5 * np.nanmax(np.abs(usual), axis=0)).any() for other in others):
-            raise InputError(
-                f"{name} is a decision, and changes the model within the time of the data. Give the value that it had "
-                f"with --set {name}=VALUE, estimate it with --free, or bound it so that it acts only later."
-            )
 
 
 def _drawn(uncertainty: Uncertainty, names: Sequence[str], count: int, seed: int) -> Array:
@@ -277,6 +220,8 @@ def _result(
     warnings += diagnostics.doubts(unknowns.names, minimum, held, uncertainty.errors, uncertainty.correlations)
     if isinstance(noise, Counts):
         warnings += diagnostics.scatter(list(pairs.values()), misfit, model, len(unknowns.names))
+    if doubt := misfit.predict.breaks.doubt:
+        warnings.append(f"The integration may have missed a brief event, since {doubt}.")
     warnings += diagnostics.negatives(problem, fitted)
     warnings += diagnostics.poor(explained)
     return Fit(

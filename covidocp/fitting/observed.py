@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import casadi as ca
 
 from covidocp.base.errors import InputError
-from covidocp.model.expression import parse
 from covidocp.model.problem import Problem
+from covidocp.model.scope import parse_in
 
 TOTAL = re.compile(r"(?<!\w)total\s*\(")
 
@@ -37,9 +36,9 @@ def observed(problem: Problem, text: str) -> Observed:
                 raise InputError("One total stands inside another. Give each a rate, as in total(beta*S*I).")
             name = f"total_{len(rates)}_of_the_period"
             totals[name] = ca.SX.sym(name)
-            rates.append(_parsed(problem, rate, {}))
+            rates.append(parse_in(problem, rate))
             rest = f"{rest[: match.start()]}({name}){rest[close + 1 :]}"
-        return Observed(_parsed(problem, rest, totals), list(totals.values()), rates)
+        return Observed(parse_in(problem, rest, totals), list(totals.values()), rates)
     except InputError as error:
         raise InputError(f"In the observed expression '{text}': {error}") from None
 
@@ -51,9 +50,3 @@ def _closing(text: str, inside: int) -> int:
         if depth == 0:
             return i
     raise InputError("The bracket after total is never closed. Close it.")
-
-
-def _parsed(problem: Problem, text: str, extra: Mapping[str, ca.SX]) -> ca.SX:
-    s = problem.symbols
-    names = ["t", *problem.states, *problem.controls, *problem.parameters, "tf", *problem.definitions]
-    return parse(text, {**dict(zip(names, ca.vertcat(*s.arguments, s.definitions).elements(), strict=True)), **extra})

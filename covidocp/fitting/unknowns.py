@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 
 import casadi as ca
@@ -14,20 +15,22 @@ from covidocp.model.following import following
 from covidocp.model.problem import Problem
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+COMMA = re.compile(r",(?![^\[]*\])")  # but for that in C[a,b]
 
 
 class Unknowns:
     """Unless `bounds` says otherwise, no value that starts non-negative may turn negative."""
 
     def __init__(self, problem: Problem, free: Iterable[str], bounds: Bounds) -> None:
-        listed = free.split(",") if isinstance(free, str) else () if free is None else free
-        self.names = list(dict.fromkeys(filter(None, (str(name).strip() for name in listed))))
+        texts = [free] if isinstance(free, str) else () if free is None else free
+        listed = (name.strip() for text in texts for name in COMMA.split(str(text)))
+        self.names = list(dict.fromkeys(member for name in listed if name for member in problem.named(name)))
         if not self.names:
             raise InputError("Name the parameters or initial values to estimate, as in --free beta,gamma.")
         symbols, p, x0 = following(problem, self.names)
         start = np.array([problem.quantities[name].value for name in self.names])
         self.lower, self.upper = _keeping_signs(symbols, ca.vertcat(p, x0), start)
-        for name, pair in bounds.items():
+        for name, pair in {member: bounds[text] for text in bounds for member in problem.named(text)}.items():
             if name not in self.names:
                 raise InputError(f"{name} has bounds but is not free. Add it to --free, or drop its bounds.")
             if not isinstance(pair, tuple | list) or len(pair) != 2:

@@ -171,6 +171,24 @@ def test_the_day_on_which_a_measure_starts():
     assert covidocp.fit(problem, data, "x=y", "day,cut").estimates == approx({"day": 4.3, "cut": 0.7}, rel=1e-5)
 
 
+def test_a_model_with_groups_and_a_series():
+    Path("groups.toml").write_text("""
+        horizon = 10
+        groups = { a = ["young", "old"] }
+        series = { push = { times = [0, 4], values = [1, 2], between = "constant" } }
+        parameters = { "k[a]" = [0.2, 0.2] }
+        states = { "x[a]" = 1 }
+        dynamics = { "x[a]" = "-push*k[a]*x[a]" }
+    """)
+    young, old = (np.exp(-k * (T + np.maximum(T - 4, 0))) for k in (0.1, 0.3))
+    data = pd.DataFrame({"t": T[:-1], "gone": -np.diff(young + old), "old": old[:-1]})
+    observe = {"total(sum(a, push*k[a]*x[a]))": "gone", "x[old]": "old"}
+    result = covidocp.fit(covidocp.load("groups.toml"), data, observe, "k[a]", bounds={"k": (0, 1)})
+    assert result.estimates == approx({"k_young": 0.1, "k_old": 0.3}, rel=1e-6)
+    Path("restart.toml").write_text(covidocp.to_toml(result.restart))
+    assert covidocp.load("restart.toml").states["x_old"].value == approx(old[-1])
+
+
 def test_a_stiff_model(capfd):
     m = Model("stiff", horizon=10)
     k, x, y = m.parameter("k", 1), m.state("x", 1), m.state("y", 0)
