@@ -42,8 +42,8 @@ def figure(fit: Fit) -> Figure:
         unused -= {above, below}
         known = ~np.isnan(seen.values[:, j])
         t = seen.times[known]
-        above.fill_between(t, *scatter[:, known, j], color=style.BLUE, alpha=0.15, lw=0, label="95% of data")
-        above.fill_between(t, *curve[:, known, j], color=style.RED, alpha=0.3, lw=0, label="95% band of the model")
+        above.fill_between(t, *scatter[:, known, j], color=style.BLUE, alpha=0.15, lw=0, label="95%, data")
+        above.fill_between(t, *curve[:, known, j], color=style.RED, alpha=0.3, lw=0, label="95%, model")
         above.plot(t, seen.values[known, j], "o", color=style.GREY, markersize=2.5, label="data")
         line = (t, fit._model[known, j]) if has_total(text) else (dense, smooth[text])
         above.plot(*line, color=style.RED, linewidth=1.5, label="model")
@@ -53,6 +53,7 @@ def figure(fit: Fit) -> Figure:
         below.axhspan(-1.96, 1.96, color=style.BLUE, alpha=0.15, lw=0)
         below.axhline(0, color=style.RED, linewidth=1)
         below.plot(t, residuals[known, j], "o", color=style.GREY, markersize=2.5)
+        below.update_datalim([(t[0], -3), (t[0], 3)])
         below.margins(x=0.02)
         style.time_axis(below, fit.problem)
         since = f" since {spelt(fit.origin)}" if fit.origin and fit.problem.date is None else ""
