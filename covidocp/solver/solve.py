@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
-import importlib
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from covidocp.base.errors import InputError, positive, unknown
+from covidocp.base.errors import InputError, finite, positive, unknown
 from covidocp.model.compiled import LOCK
 from covidocp.model.interrupts import interruptible
-from covidocp.model.method import Guess, Method, Settings
+from covidocp.model.method import Guess, Settings
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status, Step
-from covidocp.simulation.check import certify
+from covidocp.simulation.breaks import has_corners
 
-METHODS = {
-    "collocation": ("covidocp.direct.collocation", "Collocation"),
-    "shooting": ("covidocp.direct.shooting", "Shooting"),
-    "sweep": ("covidocp.indirect.sweep", "Sweep"),
-    "textbook": ("covidocp.indirect.textbook", "Textbook"),
-}
+from .checked import checked
+from .route import METHODS, Route
+
 TIME_LIMIT = 120.0
 TIGHTEST_TOL = 1e-12
-MOST_CHECKS = 5
+CHECK_SHARE, CHECK_SECONDS = 0.03, 3.0  # of the time limit, and at most, that the method leaves to the check
 
 
 class Solver:
@@ -34,6 +31,8 @@ class Solver:
 
     `tol` is the relative error wanted in the objective, and `time_limit` is in seconds for each solve. `progress` is
     called with each step of `Solution.history`. `options` go to the method: to IPOPT, for the direct ones.
+    With `over`, a table of values as `scan` takes for its points, one policy keeps the constraints in every row, at
+    the least `mean` or `worst` cost.
     """
 
     def __init__(
@@ -48,36 +47,19 @@ class Solver:
         over: Any = None,
         risk: str = "mean",
     ) -> None:
-        if over is not None:
-            raise InputError(f"Solving over many sets of values, by their {risk} cost, is not available.")
         if not isinstance(problem, Problem):
             raise InputError(f"Expected a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
         if method not in METHODS:
             raise unknown("method", method, METHODS)
         if not TIGHTEST_TOL <= positive("tol", tol) < 1:
             raise InputError(f"tol is a relative error: choose it between {TIGHTEST_TOL:g} and 1, not {tol:g}.")
-        if not problem.controls or not problem.has_objective:
-            lacks = "objective" if problem.controls else "controls"
-            raise InputError(f"{problem.name} has no {lacks}, so there is nothing to optimise. Simulate it instead.")
-        self._problem = problem
+        _refuse_aimless(problem)
+        self._problem, self._risk, self._table = problem, risk, _table(problem, over, risk)
         self._time_limit = TIME_LIMIT if time_limit is None else positive("The time limit", time_limit)
         self._settings = Settings(float(tol), progress=progress, options=dict(options or {}))
         self._last: Solution | None = None
-        self._name = method
-        self._build()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """What is compiled is left behind, and built again. The last solution still serves as a start."""
-        return {name: value for name, value in vars(self).items() if name != "_method"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._build()
-
-    def _build(self) -> None:
-        module, name = METHODS[self._name]
         with LOCK, interruptible():
-            self._method: Method = getattr(importlib.import_module(module), name)(self._problem)
+            self._route = _route(problem, method, over=over is not None)
 
     def solve(
         self,
@@ -85,39 +67,42 @@ class Solver:
         set: Mapping[str, float] | None = None,
         off: Iterable[str] = (),
         horizon: float | None = None,
-        guess: Guess | None = None,
+        guess: Guess | str | os.PathLike[str] | None = None,
         warm: bool = True,
     ) -> Solution:
         """Solve with these changes to the problem that the solver was built with; from cold unless `warm`."""
         problem = self._problem
         if set or off or horizon is not None:
             problem = problem.replace(set=set, off=off, horizon=horizon)
-        _refuse_foreign(problem, guess)
-        with LOCK, interruptible(), np.errstate(all="ignore"):
-            start = time.perf_counter()
-            settings = dataclasses.replace(self._settings, deadline=start + self._time_limit)
-            solution = self._checked(problem, settings, self._last if guess is None and warm else guess)
-            solution = dataclasses.replace(solution, seconds=time.perf_counter() - start)
-            if solution.status == Status.OPTIMAL:
-                self._last = solution
-        return solution
+            _refuse_aimless(problem)
+        start = _guess(problem, guess)
+        return self._solve(problem, self._last if start is None and warm else start, time.perf_counter())
 
-    def _checked(self, problem: Problem, settings: Settings, guess: Guess | None) -> Solution:
-        refused: list[Solution] = []
-        for candidate in self._method.candidates(problem, settings, guess):
-            if candidate.status != Status.INACCURATE or not candidate.error <= settings.tol:
-                if not refused:
-                    return candidate
-                break
-            checked = certify(candidate, settings)
-            if checked.status == Status.OPTIMAL:
-                return checked
-            refused.append(checked)
-            if len(refused) == MOST_CHECKS:
-                break
-        best = min(refused, key=lambda solution: solution.error)
-        advice = " Loosen tol, or shorten the horizon if the equations amplify small errors."
-        return dataclasses.replace(best, message=best.message + advice)
+    def _solve(self, problem: Problem, guess: Guess | None, began: float, *, relax: bool = False) -> Solution:
+        """Reduce, run the method, translate its candidates back, and check them on the problem as it is written."""
+        settings = dataclasses.replace(self._settings, deadline=began + self._time_limit)
+        early = dataclasses.replace(
+            settings, deadline=settings.deadline - min(CHECK_SHARE * self._time_limit, CHECK_SECONDS)
+        )
+        with LOCK, interruptible(), np.errstate(all="ignore"):
+            if self._table is None:
+                solution = checked(self._route.candidates(problem, early, guess), settings)
+            else:
+                from .hedge import Hedge
+
+                solution = Hedge(self._route, problem, self._table, self._risk).solve(early, guess)
+            if solution.status == Status.OPTIMAL and _has_levels(problem):
+                solution = dataclasses.replace(
+                    solution, message="The best of all sequences of tiers, confirmed by integrating it again."
+                )
+            solution = dataclasses.replace(solution, seconds=time.perf_counter() - began)
+            if relax and (solution.members or any(control.stepwise for control in problem.controls.values())):
+                from .relaxed import with_relaxed
+
+                solution = with_relaxed(solution, problem, self._route, early)
+        if solution.status == Status.OPTIMAL:
+            self._last = solution
+        return dataclasses.replace(solution, seconds=time.perf_counter() - began)
 
 
 def solve(
@@ -125,7 +110,7 @@ def solve(
     method: str = "collocation",
     tol: float = 1e-8,
     *,
-    guess: Guess | None = None,
+    guess: Guess | str | os.PathLike[str] | None = None,
     time_limit: float | None = None,
     progress: Callable[[Step], None] | None = None,
     options: Mapping[str, Any] | None = None,
@@ -135,18 +120,73 @@ def solve(
 ) -> Solution:
     """Find the optimal controls by `collocation`, `shooting`, `sweep` or `textbook`. See `Solver` for the rest.
 
-    `guess` is never needed. It is an earlier solution, or for some controls a constant or a function of time.
+    `guess` is never needed. It is an earlier solution or the folder that holds one; or for some controls a constant or
+    a function of time, and for some decisions a value. `search` looks for other optima too. Unlike a `Solver`, this
+    also finds what steps, tiers or a hedge cost, as `Solution.relaxed`.
     """
-    start = time.perf_counter()
-    solver = Solver(problem, method, tol, time_limit=time_limit, progress=progress, options=options, over=over, risk=risk)
-    if search:
+    began = time.perf_counter()
+    solver = Solver(
+        problem, method, tol, time_limit=time_limit, progress=progress, options=options, over=over, risk=risk
+    )
+    start = _guess(problem, guess)
+    if search and not _has_levels(problem):  # their tree is a search already
         raise InputError("The search for other optima is not available.")
-    return dataclasses.replace(solver.solve(guess=guess), seconds=time.perf_counter() - start)
+    return solver._solve(problem, start, began, relax=True)
 
 
-def _refuse_foreign(problem: Problem, guess: Guess | None) -> None:
+def _route(problem: Problem, method: str, *, over: bool) -> Route:
+    """Most problems go straight to the method, and need not wait for the reductions to load."""
+    restricted = over or any(control.levels or control.rate is not None for control in problem.controls.values())
+    if restricted or problem.start or problem.decisions or problem.symbols.peak.numel() or has_corners(problem):
+        from .stages import route_for
+
+        return route_for(problem, method)
+    route = Route(method, ())
+    route.built(problem)
+    return route
+
+
+def _has_levels(problem: Problem) -> bool:
+    return any(control.levels and not control.off for control in problem.controls.values())
+
+
+def _refuse_aimless(problem: Problem) -> None:
+    if not (problem.controls or problem.decisions) or not problem.has_objective:
+        lacks = "objective" if problem.controls or problem.decisions else "controls"
+        raise InputError(f"{problem.name} has no {lacks}, so there is nothing to optimise. Simulate it instead.")
+
+
+def _table(problem: Problem, over: Any, risk: str) -> list[Mapping[str, float]] | None:
+    if over is None:
+        if risk != "mean":
+            raise InputError(f"The risk {risk!r} is taken over many sets of values. Give them with `over`.")
+        return None
+    from covidocp.simulation.ensemble import check_risk, variants
+
+    check_risk(risk)
+    return [values for values, _ in variants(problem, over)]
+
+
+def _guess(problem: Problem, guess: Guess | str | os.PathLike[str] | None) -> Guess | None:
+    if isinstance(guess, str | os.PathLike):
+        from covidocp.simulation.policy import read_guess
+
+        return read_guess(problem, guess)
     if isinstance(guess, Solution):
         if (list(guess.problem.states), list(guess.problem.controls)) != (list(problem.states), list(problem.controls)):
             raise InputError(f"The guess solves {guess.problem.name}, which has other states or controls.")
-    elif guess is not None and not isinstance(guess, Mapping):
-        raise InputError("A guess is a Solution, or a mapping from controls to constants or functions of time.")
+    elif isinstance(guess, Mapping):
+        for name, law in guess.items():
+            if name not in problem.controls and name not in problem.decisions:
+                raise unknown(
+                    "control or decision" if problem.decisions else "control",
+                    name,
+                    [*problem.controls, *problem.decisions],
+                )
+            if name in problem.decisions or not callable(law):
+                finite(f"The guess for {name}", law)
+    elif guess is not None:
+        raise InputError(
+            "A guess is a Solution, its folder, or a mapping from controls to constants or functions of time."
+        )
+    return guess

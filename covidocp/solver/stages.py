@@ -1,0 +1,47 @@
+"""What is taken out of a problem, and in which order, until only the core is left that the methods know."""
+
+from __future__ import annotations
+
+from functools import partial
+from operator import attrgetter
+
+from covidocp.base.errors import InputError
+from covidocp.model.problem import Problem
+from covidocp.reductions.corners import bends
+from covidocp.reductions.decisions import Decisions
+from covidocp.reductions.peak import Peak, has_peak
+from covidocp.reductions.ramps import Ramps, ramped
+from covidocp.reductions.start import Shift
+from covidocp.reductions.tiers.periods import tiered
+from covidocp.reductions.warp import timed
+
+from .corners import rounded_off, with_slacks
+from .decisions import has_rivals, in_order, screened
+from .route import Route, reducing
+from .tiers import by_tree
+
+# Whether each applies, and the stage. Some add what a later one takes out: a ramp's first value is a decision.
+STAGES = (
+    (attrgetter("start"), partial(reducing, Shift)),
+    (tiered, by_tree),
+    (has_rivals, screened),
+    (has_peak, partial(reducing, Peak)),
+    (bends, with_slacks),
+    (bends, rounded_off),
+    (ramped, partial(reducing, Ramps)),
+    (timed, in_order),
+    (attrgetter("decisions"), partial(reducing, Decisions)),
+)
+# The sweep is at its best without constraints, and the textbook's is kept as the textbooks have it.
+LEFT_OUT = {"sweep": (with_slacks,), "textbook": (with_slacks, rounded_off)}
+
+
+def route_for(problem: Problem, method: str) -> Route:
+    """Refuses by name what the method cannot take."""
+    beyond = [f"{name} has levels" for name in tiered(problem) if method in ("sweep", "textbook")]
+    if method == "textbook":
+        beyond += [f"{name} has a rate" for name in ramped(problem)] + ["its objective has a peak"] * has_peak(problem)
+        beyond += [f"{name} is a decision" for name in problem.decisions]
+    if beyond:
+        raise InputError(f"A sweep cannot solve {problem.name}: {beyond[0]}. Use the method collocation or shooting.")
+    return Route(method, tuple(pair for pair in STAGES if pair[1] not in LEFT_OUT.get(method, ())))

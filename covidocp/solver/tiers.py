@@ -1,0 +1,145 @@
+"""Choosing tiers: by a tree of simulations, in turn with a solve for whatever else there is to choose."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from covidocp.base.errors import InputError
+from covidocp.base.frozen import Named
+from covidocp.model.method import Guess, Settings
+from covidocp.model.piecewise import Piecewise
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution, Status
+from covidocp.reductions.adjoint import Adjoint, sensitivities
+from covidocp.reductions.draft import Draft
+from covidocp.reductions.reduction import choosing
+from covidocp.reductions.tiers.held import Held
+from covidocp.reductions.tiers.periods import Periods, tiered
+from covidocp.reductions.tiers.tree import Tree
+from covidocp.simulation.pricing import price
+
+from .route import Route, loosened, ripe
+
+TREE_SHARE = 0.9  # of the time; the rest is for the trajectory and its check
+MOST_TURNS = 4
+ROUGH = 1e-4
+
+
+def by_tree(rest: Route, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
+    if problem.horizon.free:
+        names = ", ".join(tiered(problem))
+        raise InputError(
+            f"The levels of {names} cannot be searched under a free horizon. Fix the horizon, or scan over it."
+        )
+    free = [name for name, control in problem.controls.items() if not control.off and control.levels is None]
+    if free or problem.decisions:
+        yield _in_turns(rest, problem, settings, [*free, *problem.decisions])
+        return
+    idle = Piecewise(np.array([0.0, problem.horizon.value]), np.ones(1), problem.idle[None, None])
+    tree = _searched(problem, idle, settings, TREE_SHARE, prove=True)
+    if tree.best is None:
+        yield _without_answer(problem, rest.method, tree.proven, settings)
+        return
+    found = _simulated(problem, rest.method, tree.periods.policy(tree.best), settings)
+    message = "The best sequence of tiers that was found. It keeps the constraints, but there are too many others to"
+    message += " rule them all out in the time. Fewer periods or levels would allow a proof."
+    yield dataclasses.replace(found, error=0.0 if tree.proven else np.inf, message=message, history=tuple(tree.history))
+
+
+def unstepped(problem: Problem, *, steps: bool) -> Problem:
+    """The problem with any value allowed between the levels and, unless `steps`, changes at any time."""
+    controls = {}
+    for name, control in problem.controls.items():
+        control = dataclasses.replace(control, levels=None) if not control.off else control
+        if control.stepwise and not steps:  # no rate in time allows all that a rate between steps does
+            control = dataclasses.replace(control, every=None, changes=None, rate=None, initial=None)
+        controls[name] = control
+    return dataclasses.replace(problem, controls=Named(controls))
+
+
+def _in_turns(rest: Route, problem: Problem, settings: Settings, free: list[str]) -> Solution:
+    """Begin with the optimum between the levels. Then choose the tiers for the rest as it is, and the rest for them."""
+    last = next(rest.candidates(unstepped(problem, steps=True), _shortened(loosened(settings, ROUGH), 0.3), None))
+    if not last.has_trajectory:
+        return dataclasses.replace(last, problem=problem)
+    best, tried = None, set()
+    for _ in range(MOST_TURNS):
+        tree = _searched(
+            _given(choosing(problem, last.decisions), free), last.trajectory.controls, settings, 0.3, prove=False
+        )
+        if tree.best is None or tree.best.tobytes() in tried:
+            break
+        tried.add(tree.best.tobytes())
+        last = next(rest.through(Held(problem, tree.periods.policy(tree.best)), _shortened(settings, 0.6), last))
+        if not last.has_trajectory:
+            break
+        if best is None or (not ripe(last, settings), last.objective) < (not ripe(best, settings), best.objective):
+            best = last
+    if best is None:
+        return _without_answer(problem, rest.method, False, settings)
+    message = (
+        f"The best policy that was found by choosing the tiers and {', '.join(free)} in turn, which proves nothing."
+    )
+    return dataclasses.replace(
+        best, error=np.inf, message=message + ("" if ripe(best, settings) else f" {best.message}")
+    )
+
+
+def _given(problem: Problem, free: list[str]) -> Problem:
+    """For the tree: without the constraints that the other controls will see to, once the tiers are chosen."""
+    draft = Draft(problem)
+    others = ca.vertcat(ca.SX(0, 1), *(draft.controls[name].symbol for name in free if name in draft.controls))
+    draft.conditions = [each for each in draft.conditions if not ca.depends_on(each.left - each.right, others)]
+    draft.decisions = {}
+    return draft.problem()
+
+
+def _shortened(settings: Settings, share: float) -> Settings:
+    return dataclasses.replace(settings, deadline=settings.deadline - (1 - share) * settings.seconds_left)
+
+
+def _searched(problem: Problem, others: Piecewise, settings: Settings, share: float, *, prove: bool) -> Tree:
+    settings = _shortened(settings, share)
+    tree = Tree(Periods(problem, others, settings), settings)
+    tree.search(prove=prove)
+    return tree
+
+
+def _simulated(problem: Problem, method: str, policy: Piecewise, settings: Settings) -> Solution:
+    """No constraint has a price, since a small change in it leaves the tiers as they are."""
+    found = price(problem, policy, settings.tol)
+    trajectory = Adjoint.of(problem)(problem, found.states, policy)
+    solution = Solution(
+        problem,
+        method,
+        Status.INACCURATE,
+        "",
+        found.objective,
+        horizon=problem.horizon.value,
+        active=Named((each.name, ()) for each in problem.constraints if each.kind == "path"),
+        shadow_prices=Named((each.name, 0.0) for each in problem.constraints if each.kind != "path"),
+        _trajectory=trajectory,
+    )
+    return dataclasses.replace(solution, _sensitivities=partial(sensitivities, solution))
+
+
+def _without_answer(problem: Problem, method: str, proven: bool, settings: Settings) -> Solution:
+    if proven:
+        status, message = (
+            Status.INFEASIBLE,
+            "Every sequence of tiers breaks a constraint. Add a stronger level or more changes, or ease them.",
+        )
+    else:
+        status, message = (
+            Status.FAILED,
+            "No sequence of tiers that keeps the constraints was found, though not all could be tried.",
+        )
+        message += (
+            " Raise the time limit." if settings.seconds_left < 1 else " Add a stronger level, or ease the constraints."
+        )
+    return Solution(problem, method, status, message, horizon=problem.horizon.value)
