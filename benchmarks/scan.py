@@ -15,7 +15,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
-from covidocp.scans.local import ONE_THREAD
+from covidocp.base.workers import ONE_THREAD
 
 SET_UP = """
 import sys, numpy as np, covidocp

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 import os
@@ -15,7 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from covidocp.base.errors import InputError, finite
-from covidocp.base.frozen import Named
+from covidocp.base.frozen import Array, Named, readonly
+from covidocp.data.sampling import Correlations, Ranges, correlations, hypercube
 from covidocp.model.compiled import LOCK
 from covidocp.model.problem import Problem
 
@@ -37,6 +39,7 @@ class Analysis:
 
     `r0` is taken at the state `disease_free`. `sensitivity` gives each parameter's index (p / R0) dR0/dp.
     `leaks` names the equations that let a state fall below zero, and `warnings` what else a reader must know.
+    With a sample, `prcc` and `p_values` give each sampled name's partial rank correlation with R0.
     """
 
     problem: Problem
@@ -46,9 +49,26 @@ class Analysis:
     equilibria: tuple[Equilibrium, ...]
     leaks: tuple[Leak, ...]
     warnings: tuple[str, ...]
+    correlations: Correlations | None = None
+    _sample: Mapping[str, Array] = dataclasses.field(default_factory=Named)
 
     def __repr__(self) -> str:
         return f"<Analysis of {self.problem.name}: R0 {self.r0:.10g}, equilibria: {len(self.equilibria)}>"
+
+    @property
+    def prcc(self) -> Mapping[str, float]:
+        return self.correlations.prcc if self.correlations else Named()
+
+    @property
+    def p_values(self) -> Mapping[str, float]:
+        return self.correlations.p_values if self.correlations else Named()
+
+    @property
+    def sample(self) -> pd.DataFrame:
+        """The sampled values, and last `r0`, which is NaN where it is undefined."""
+        import pandas as pd
+
+        return pd.DataFrame(dict(self._sample))
 
     @cached_property
     def thresholds(self) -> Mapping[str, float]:
@@ -76,17 +96,21 @@ class Analysis:
         index = pd.MultiIndex.from_product(axes, names=list(vary))
         return pd.Series(values, index if len(axes) > 1 else index.get_level_values(0), name="r0")
 
-    def save(self, folder: str | os.PathLike[str], r0: pd.Series | None = None) -> None:
-        """Write `analysis.json` and `sensitivity.png`; with a result of `r0_over`, also `r0.csv` and `r0.png`."""
+    def save(self, folder: str | os.PathLike[str], r0: pd.Series | None = None, format: str = "png") -> None:
+        """Write `analysis.json`, the sensitivities' chart, and the files of a sample and of a result of `r0_over`."""
         from .results import save
 
-        save(self, folder, r0)
+        save(self, folder, r0, format)
 
 
-def analyze(problem: Problem) -> Analysis:
-    """R0 by the next-generation matrix, its sensitivity indices and the equilibria, with every control at zero."""
+def analyze(problem: Problem, *, sample: Ranges | None = None, count: int | None = None, seed: int = 0) -> Analysis:
+    """R0 by the next-generation matrix, its sensitivity indices and the equilibria, with every control at zero.
+
+    `sample` gives ranges (low, high) of parameters or initial values, for a Latin hypercube of `count` points.
+    """
     if not isinstance(problem, Problem):
         raise InputError(f"analyze takes a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
+    drawn = hypercube(sample, count, seed)
     with LOCK, np.errstate(all="ignore"):
         field = Field(problem)
         try:
@@ -97,6 +121,10 @@ def analyze(problem: Problem) -> Analysis:
         indices = gradient[: len(problem.parameters)] * problem.p / reproduction.value
         indices[np.abs(indices) < 1e-13] = 0.0  # what is left of terms that cancel
         leaking = leaks(field, reproduction.state)
+        found, columns = None, {}
+        if drawn:
+            r0 = np.array(list(map(reproduction.function(list(drawn)), np.column_stack(list(drawn.values())))))
+            found, columns = correlations(drawn, r0, list(drawn)), drawn | {"r0_" if "r0" in drawn else "r0": r0}
         return Analysis(
             problem,
             reproduction.value,
@@ -105,6 +133,8 @@ def analyze(problem: Problem) -> Analysis:
             equilibria(reproduction),
             leaking,
             (*map(str, leaking), *_warnings(reproduction, simple)),
+            found,
+            Named((name, readonly(values)) for name, values in columns.items()),
         )
 
 
@@ -114,7 +144,13 @@ def _warnings(reproduction: Reproduction, simple: bool) -> Iterator[str]:
     restless = field.core & ~at_rest(x, *field(x, problem.p))
     unfixed = reproduction.disease_free.open(x, problem.p) & (x != 0)
     if ca.depends_on(problem.symbols.dynamics, problem.symbols.t):
-        yield "The equations depend on time. Everything here holds them at t = 0, so R0 = 1 need not be a threshold."
+        yield (
+            f"The equations depend on time. Everything here holds them at t = {problem.start:g}, so R0 = 1 need not "
+            "be a threshold."
+        )
+    if undecided := [name for name in problem.decisions if reproduction.reads(name)]:
+        values = ", ".join(f"{name} = {problem.parameters[name].value:g}" for name in undecided)
+        yield f"No decision is chosen here. They stand at {values}; --set gives them other values."
     if problem.idle.any():
         names = ", ".join(name for name, control in problem.controls.items() if control.idle)
         yield f"The controls are at zero here, which is outside the bounds of {names}."

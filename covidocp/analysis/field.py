@@ -1,4 +1,4 @@
-"""The vector field that the analysis studies: the dynamics with every control at zero, frozen at t = 0."""
+"""The vector field that the analysis studies: the dynamics with every control at zero, frozen at the start."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Field:
             )
         s = problem.symbols
         self.problem, self.epidemic, self.names = problem, problem.epidemic, list(problem.states)
-        held = ca.vertcat(s.t, s.u, s.tf), ca.vertcat(0, ca.SX.zeros(s.u.numel()), problem.horizon.value)
+        held = ca.vertcat(s.t, s.u, s.tf), ca.vertcat(problem.start, ca.SX.zeros(s.u.numel()), problem.horizon.value)
         self.f, self.new = (ca.substitute(expression, *held) for expression in (s.dynamics, s.new_infections))
         self.order = [self.names.index(name) for name in self.epidemic.infected]  # the rows of `new`
         self.infected: Mask = np.isin(self.names, self.epidemic.infected)

@@ -10,32 +10,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from covidocp.output import style
+from covidocp.output.bars import bars_figure
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from .analyze import Analysis
 
-MOST_BARS = 40
-
 
 def sensitivity_figure(analysis: Analysis) -> Figure:
     """A bar for each parameter that moves R0, the strongest on top."""
-    moving = [(name, index) for name, index in analysis.sensitivity.items() if abs(index) > 0]
-    shown = sorted(moving, key=lambda pair: -abs(pair[1]))[:MOST_BARS]
-    indices = [index for _, index in shown]
-    title = f"{analysis.problem.name}: R0 = {analysis.r0:.6g}"
-    figure, (axes,) = style.panels(size=(5.5, 1 + 0.22 * len(shown)), title=title)
-    bars = axes.barh(range(len(shown)), indices, color=[style.RED if index > 0 else style.BLUE for index in indices])
-    axes.bar_label(bars, fmt="%.3g", padding=3, fontsize=style.FONT - 1)
-    axes.set_yticks(range(len(shown)), [style.plain(name) for name, _ in shown])
-    reach = 1.3 * max(map(abs, indices), default=1.0)
-    axes.set(xlim=(-reach, reach), ylim=(max(len(shown), 1) - 0.4, -0.6))
-    axes.axvline(0, color="black", linewidth=0.8)
-    axes.grid(False, axis="y")
-    part = f"the largest {len(shown)} of {len(moving)}" if len(moving) > len(shown) else ""
-    style.label(axes, "sensitivity index: % change in R0 for 1% in the parameter", title=part)
-    return figure
+    moving = {name: index for name, index in analysis.sensitivity.items() if abs(index) > 0}
+    title = f"{analysis.problem.name}: R₀ = {analysis.r0:.6g}"
+    return bars_figure(moving, title, "sensitivity index: % change in R0 for 1% in the parameter")
 
 
 def r0_figure(analysis: Analysis, r0: pd.Series) -> Figure:
@@ -46,7 +33,7 @@ def r0_figure(analysis: Analysis, r0: pd.Series) -> Figure:
     axis_values = [r0.index.unique(name).to_numpy() for name in r0.index.names]
     if len(present) == 1:
         axes.plot(r0.index, r0, color=style.BLUE)
-        axes.axhline(1, color="black", linestyle="--", linewidth=1, label="R0 = 1")
+        axes.axhline(1, color="black", linestyle="--", linewidth=1, label="R₀ = 1")
         style.label(axes, r0.index.name, "R0")
     else:
         _contours(figure, axes, axis_values[0], axis_values[1], r0.unstack().to_numpy().T)
@@ -72,7 +59,7 @@ def _contours(figure: Figure, axes: Axes, x: np.ndarray, y: np.ndarray, z: np.nd
         drawn = axes.contourf(x, y, z, levels, extend="max" if levels[-1] < known.max() else "neither")  # type: ignore[assignment]
         if known.min() < 1 < known.max():
             axes.contour(x, y, z, [1], colors=style.RED, linewidths=2)
-            axes.plot([], [], color=style.RED, linewidth=2, label="R0 = 1")
+            axes.plot([], [], color=style.RED, linewidth=2, label="R₀ = 1")
     bar = figure.colorbar(drawn, ax=axes)
-    bar.set_label("R0", fontsize=style.FONT)
+    bar.set_label("R₀", fontsize=style.FONT)
     bar.ax.tick_params(labelsize=style.FONT - 1)

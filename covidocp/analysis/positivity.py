@@ -46,7 +46,7 @@ def leaks(field: Field, disease_free: Array | None = None) -> tuple[Leak, ...]:
         if rates.any() and not _is_total(field, i, points):
             point = points[np.flatnonzero(rates)[0]]
             for j in reversed(range(len(names))):  # drop what is not needed, to point at the term at fault
-                simpler = point * (np.arange(len(names)) != j)
+                simpler = np.where(np.arange(len(names)) == j, 0.0 if j else problem.start, point)
                 point = simpler if falling(simpler) else point
             at = Named((other, value) for other, value in zip(names, point.tolist(), strict=True) if value)
             found.append(Leak(name, float(falling(point)), at))
@@ -89,7 +89,7 @@ def _samples(problem: Problem, population: float) -> Array:
     lower, upper = np.where(lower > -np.inf, lower, problem.idle - 1), np.where(upper < np.inf, upper, problem.idle + 1)
     u = lower + (upper - lower) * np.clip(random.uniform(-0.5, 1.5, (SAMPLES, len(lower))), 0, 1)
     u[: SAMPLES // 3] = problem.idle
-    points = np.hstack([random.uniform(0, problem.horizon.value, (SAMPLES, 1)), x, u])
+    points = np.hstack([random.uniform(problem.start, problem.horizon.value, (SAMPLES, 1)), x, u])
     # Three digits make a witness that can be checked by hand. The controls stay exactly within their bounds.
     points[:, : n + 1] = np.char.mod("%.3g", points[:, : n + 1]).astype(float)
     return points

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from covidocp.base.errors import InputError
 from covidocp.output import words
-from covidocp.output.files import Folder, result_folder, write_csv, write_json
+from covidocp.output.files import Folder, check_format, figure_names, result_folder, write_csv, write_json
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,22 +35,28 @@ def summary(analysis: Analysis, r0: pd.Series | None = None) -> dict[str, Any]:
         "nonnegative": not analysis.leaks,
         "leaks": [vars(leak) for leak in analysis.leaks],
         **varied,
+        **({"prcc": analysis.prcc, "p_values": analysis.p_values} if analysis.prcc else {}),
         "warnings": analysis.warnings,
         **words.rests_on(problem, initial=any(found.neutral for found in analysis.equilibria)),
     }
 
 
-def save(analysis: Analysis, folder: Folder, r0: pd.Series | None) -> None:
-    from covidocp.output import style
+def save(analysis: Analysis, folder: Folder, r0: pd.Series | None, format: str) -> None:
+    from covidocp.output import bars, style
 
     from . import figures as analysis_figures
 
     names = getattr(getattr(r0, "index", None), "names", [None])
     if r0 is not None and not all(name in analysis.problem.quantities for name in names):
         raise InputError("r0 must be a result of r0_over.")
-    with result_folder(folder, stale=("r0.csv", "r0.png")) as stage:
+    check_format(format)
+    stale = ("r0.csv", "sample.csv", *figure_names("r0", "sensitivity"), *bars.PRCC_FILES)
+    with result_folder(folder, stale=stale) as stage:
         write_json(stage / "analysis.json", summary(analysis, r0))
-        style.save(analysis_figures.sensitivity_figure(analysis), stage / "sensitivity.png")
+        style.save(analysis_figures.sensitivity_figure(analysis), stage / f"sensitivity.{format}")
         if r0 is not None:
             write_csv(stage / "r0.csv", r0.reset_index(allow_duplicates=True))
-            style.save(analysis_figures.r0_figure(analysis, r0), stage / "r0.png")
+            style.save(analysis_figures.r0_figure(analysis, r0), stage / f"r0.{format}")
+        if analysis.correlations:
+            write_csv(stage / "sample.csv", analysis.sample)
+            bars.save_prcc(analysis.correlations, analysis.problem.name, "R0", stage, format)

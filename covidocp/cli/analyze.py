@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,6 +12,7 @@ from covidocp.analysis.results import summary
 from covidocp.model.problem import Problem
 
 from . import common
+from .grids import grid, print_correlations, sample_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,18 +26,19 @@ MOST_ROWS = 25
 @click.option(
     "--vary", multiple=True, metavar="NAME=LOW:HIGH:COUNT", help="R0 along a parameter; give it twice for contours."
 )
-@common.out_option(help="Write analysis.json and sensitivity.png, and with --vary r0.csv and r0.png, into this folder.")
+@sample_options
+@common.out_option(help="Write analysis.json, and the tables and figures, into this folder.")
+@common.format_option
 @common.json_option
-def command(problem: Problem, vary: tuple[str, ...], out: Path | None, as_json: bool) -> int:
+def command(
+    problem: Problem, vary: tuple[str, ...], out: Path | None, format: str, as_json: bool, **sample: Any
+) -> int:
     """Find R0, its sensitivities and the equilibria."""
-    analysis, r0 = analyze(problem), None
-    if vary:
-        from .grids import grid
-
-        r0 = analysis.r0_over(grid(vary))
+    analysis = analyze(problem, **sample)
+    r0 = analysis.r0_over(grid(vary)) if vary else None
     result = summary(analysis, r0)
     if out:
-        analysis.save(out, r0)
+        analysis.save(out, r0, format)
     if as_json:
         common.print_json(result)
     else:
@@ -46,6 +48,8 @@ def command(problem: Problem, vary: tuple[str, ...], out: Path | None, as_json: 
         _leaks(analysis)
         if r0 is not None:
             _varied(r0, saved=bool(out))
+        if analysis.correlations:
+            print_correlations(analysis.correlations, "R0", sample["count"])
         common.sources(problem.citation, result["assumed"], result["inferred"])
     for warning in analysis.warnings:
         common.warn(f"Warning: {warning}")

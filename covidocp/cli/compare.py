@@ -15,9 +15,6 @@ from covidocp.strategies.compare import compare
 from . import common
 
 HEADINGS = {
-    "strategy": "strategy",
-    "objective": "objective",
-    "horizon": "horizon",
     "burden": "burden",
     "control_cost": "control cost",
     "infections_averted": "averted",
@@ -35,13 +32,15 @@ HEADINGS = {
 @common.method_option
 @common.tol_option
 @common.time_limit_option
-@common.out_option(help="Write strategies.csv, strategies.png and frontier.png into this folder.")
+@common.out_option(help="Write strategies.csv, and figures of the curves and the frontier, into this folder.")
+@common.format_option
 @common.json_option
 def command(
     problem: Problem,
     controls: tuple[str, ...],
     strategy: tuple[str, ...],
     out: Path | None,
+    format: str,
     as_json: bool,
     **settings: Any,
 ) -> int:
@@ -51,7 +50,7 @@ def command(
         comparison = compare(problem, strategy or None, controls=chosen, progress=advance, **settings)
     rows = comparison.to_frame().to_dict("records")
     assumed, inferred = (words.with_source(problem, kind) for kind in ("assumed", "inferred"))
-    with common.saving(comparison, out, strategies_figures.save, strategies_figures.would_spoil):
+    with common.saving(comparison, out, strategies_figures.save, strategies_figures.would_spoil, format=format):
         if not as_json:
             _print(problem, rows)
             common.sources(problem.citation, assumed, inferred)
@@ -69,10 +68,13 @@ def command(
 
 
 def _print(problem: Problem, rows: list[dict[str, Any]]) -> None:
-    keys = [key for key in HEADINGS if key in rows[0]]
+    columns = list(rows[0])
+    decisions = columns[columns.index("error") + 1 : columns.index("burden")]  # and a free horizon
+    headings = {key: key for key in ("strategy", "objective", *decisions)} | HEADINGS
+    keys = [key for key in headings if key in columns]
     common.table(
         [[*(_cell(key, row[key]) for key in keys), row["dominance"] or row["status"]] for row in rows],
-        header=[*(HEADINGS[key] for key in keys), "verdict"],
+        header=[*(headings[key] for key in keys), "verdict"],
     )
     unit = "infection" if problem.epidemic else "unit of burden"
     common.say()

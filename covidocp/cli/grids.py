@@ -1,10 +1,15 @@
-"""Reading `--vary`."""
+"""What `scan` and `analyze` share: `--vary`, and `--sample` with its table."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
+import click
 import numpy as np
 
 from covidocp.base.errors import InputError
+from covidocp.data.sampling import Correlations, Ranges
 from covidocp.scans.points import refuse_too_many
 
 from . import common
@@ -33,3 +38,34 @@ def _values(name: str, text: str) -> list[float]:
         raise InputError(f"A logarithmic grid of {name} needs LOW and HIGH above 0.")
     values = (np.geomspace if spacing == "log" else np.linspace)(low, high, int(count))
     return [float(f"{value:.15g}") for value in values]  # 0.3, not 0.30000000000000004
+
+
+def sample_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds --sample, --count and --seed, and passes `sample`, `count` and `seed`."""
+
+    def ranges(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Ranges:
+        return {name: _range(name, text) for name, text in common.assignments("--sample", texts).items()}
+
+    about = "A range for a Latin hypercube; add :log for a logarithmic one. Repeat it."
+    for option in (
+        click.option("--seed", type=int, default=0, show_default=True, metavar="N", help="The sample's random seed."),
+        click.option("--count", type=int, metavar="N", help="The number of points in the sample."),
+        click.option("--sample", multiple=True, metavar="NAME=LOW:HIGH", callback=ranges, help=about),
+    ):
+        function = option(function)
+    return function
+
+
+def _range(name: str, text: str) -> tuple[Any, ...]:
+    parts = [part.strip().lower() for part in text.split(":")]
+    if len(parts) < 2 or parts[2:] not in ([], ["log"]):
+        raise InputError(f"--sample {name}= takes LOW:HIGH or LOW:HIGH:log, not '{text}'. Give its size with --count.")
+    return common.number(f"LOW of {name}", parts[0]), common.number(f"HIGH of {name}", parts[1]), *parts[2:]
+
+
+def print_correlations(found: Correlations, result: str, total: int) -> None:
+    common.say()
+    rows = [(name, f"{r:.3f}", f"{p:.2g}") if r == r else (name, None, None) for name, r, p in found.rows()]
+    common.table(rows, header=("sampled", f"PRCC with {result}", "p-value"))
+    if found.count < total:
+        common.paragraph(f"These rest on the {found.count} of {total} points at which {result} is known.")

@@ -9,12 +9,13 @@ from typing import Any
 
 import click
 
+from covidocp.data.sampling import Correlations
 from covidocp.model.problem import Problem
 from covidocp.output import words
 from covidocp.scans.scan import scan
 
 from . import common
-from .grids import FORMS, grid
+from .grids import FORMS, grid, print_correlations, sample_options
 
 
 @click.command()
@@ -22,6 +23,7 @@ from .grids import FORMS, grid
 @click.option("--vary", multiple=True, metavar="NAME=VALUES", help=f"A parameter, state or 'horizon', and {FORMS}.")
 @click.option("--points", metavar="FILE", help="A CSV file with a column for each name and a row for each point.")
 @click.option("--keep", multiple=True, metavar="COLUMN", help="A column of that file that is only a label.")
+@sample_options
 @click.option("--jobs", type=int, metavar="N", help="The number of processes; by default one for each core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 @click.option("--cold", is_flag=True, help="Solve every point from scratch, not from its neighbour.")
@@ -29,6 +31,7 @@ from .grids import FORMS, grid
 @common.tol_option
 @common.time_limit_option
 @common.out_option(required=True, help="Write scan.csv and its figures here, or go on with the scan that is here.")
+@common.format_option
 @common.json_option
 def command(
     problem: Problem,
@@ -48,21 +51,24 @@ def command(
     counts = table["status"].value_counts().to_dict()
     optimal = table[table["status"] == "optimal"]
     given = list(table.columns[: table.columns.get_loc("status")])
+    shown = [*given, "objective", *table.columns[table.columns.get_loc("error") + 1 : table.columns.get_loc("burden")]]
     extremes = {
-        key: optimal.loc[[pick()], [*given, "objective"]].to_dict("records")[0] if len(optimal) else None
+        key: optimal.loc[[pick()], shown].to_dict("records")[0] if len(optimal) else None
         for key, pick in (("lowest", optimal["objective"].idxmin), ("highest", optimal["objective"].idxmax))
     }
     seconds = time.perf_counter() - start
     assumed, inferred = (words.with_source(problem, kind, but=given) for kind in ("assumed", "inferred"))
     if as_json:
         summary = {"problem": problem.name, "points": len(table), "statuses": counts, **extremes, "seconds": seconds}
-        common.print_json(summary | {"assumed": assumed, "inferred": inferred})
+        common.print_json(summary | table.attrs | {"assumed": assumed, "inferred": inferred})
     else:
         tally = ", ".join(f"{count} {status}" for status, count in counts.items())
         common.say(f"{problem.name}: {len(table)} points in {seconds:.1f} s, {tally}")
         if len(optimal):
             common.say()
-            common.table([[key, *row.values()] for key, row in extremes.items() if row], ["", *given, "objective"])
+            common.table([[key, *row.values()] for key, row in extremes.items() if row], ["", *shown])
+        if table.attrs:
+            print_correlations(Correlations(**table.attrs, count=len(optimal)), "the optimum", len(table))
         remarks = table[table["message"] != ""]
         if len(remarks):
             first = remarks.iloc[0]

@@ -20,7 +20,7 @@ from .cost import Cost, cost_of_following
 from .file import HandDerivation, read_derivation
 from .grouping import by_costate, grouped, multiplied_out, shortest
 from .identity import Identity
-from .optimality import System
+from .optimality import PEAK, System
 from .typeset import Typesetter
 
 OPPOSITE = (
@@ -131,6 +131,7 @@ def _label(system: System, name: str) -> str:
     return {
         "explicit": f"{name}: the control law",
         "linear": f"{name}: the switching function dH/d{name}, as the control enters linearly",
+        "stepwise": f"{name}: the slope dH/d{name}, as the control is stepwise",
         "implicit": f"{name}: the control law, judged by dH/d{name} there",
     }[system.laws[name].kind]
 
@@ -145,7 +146,7 @@ def _assumptions(system: System, hand: HandDerivation) -> tuple[dict[Expr, Expr]
     notes = []
     needed = [system.adjoint[name] if name in system.adjoint else system.laws[name].slope for name in given]
     inner = frozenset().union(*(expression.free_symbols for expression in needed))
-    multipliers = [m for m in system.multipliers if m.symbol in inner]
+    multipliers = [m for m in system.multipliers if m.symbol in inner and m.constraint is not PEAK]  # that one binds
     if multipliers and not any(m.symbol in used for m in multipliers):
         pinned |= {m.symbol: ZERO for m in multipliers}
         listing = "; ".join(f"{m.symbol} for {m.constraint.name}" for m in multipliers)
@@ -171,7 +172,7 @@ class _Judge:
 
     def expected(self, name: str) -> Expr:
         law = self._system.laws.get(name)
-        if law is None or law.kind == "linear":
+        if law is None or not law.pointwise:
             return self._converted(self._system.adjoint[name] if law is None else law.slope, self.sign)
         return self._converted(law.value, 1) if law.kind == "explicit" else ZERO
 
@@ -214,11 +215,11 @@ class _Judge:
             expected = self.expected(name)
             if given == expected or multiplied_out(given - expected) == 0 or self._identity.same(given, expected):
                 return True
-        if law is None or law.kind == "linear":
+        if law is None or not law.pointwise:
             return False
         # A law with no closed form of ours, or solved together with the others, must make H stationary and least.
         roots, laws = self._system.calculus.roots, self._system.laws
-        closed = {sympy.Symbol(n): e for n, e in self._hand.control.items() if laws[n].kind != "linear"}
+        closed = {sympy.Symbol(n): e for n, e in self._hand.control.items() if laws[n].pointwise}
         closed = {u: e for u, e in closed.items() if not roots(e) & closed.keys()}
         u = sympy.Symbol(name)
         if u in roots(given):

@@ -36,6 +36,8 @@ def cost_of_following(system: System, faulty: Mapping[str, Expr]) -> tuple[Cost 
     problem = system.problem
     if not problem.controls:
         return None, "There are no controls, so following it costs nothing."
+    if system.peak is not None or any(law.kind == "stepwise" for law in system.laws.values()):
+        return None, f"{UNKNOWN}, because a sweep that follows given equations takes no steps and no peak."
     if reason := obstacle(problem):
         return None, f"{UNKNOWN}, because a sweep cannot solve this problem: {reason}."
     try:

@@ -15,7 +15,7 @@ from covidocp.model.problem import Problem
 from . import latex
 from .algebra import ZERO, Expr
 from .check import DerivationCheck, check_derivation
-from .optimality import System
+from .optimality import PEAK, System
 from .typeset import Typesetter
 
 __all__ = ["Derivation", "DerivationCheck", "check_derivation", "derive"]
@@ -27,7 +27,8 @@ class Derivation:
 
     `adjoint` gives each state's d(lambda)/dt, and `transversality` its lambda at the final time. A control is in
     `control` with its law before clipping, in `switching` with dH/du if it enters linearly, and otherwise in
-    `stationary` with the dH/du that must vanish. `multipliers` tells each multiplier's constraint.
+    `stationary` with the dH/du that must vanish. One in `stepwise` has the dH/du whose integral over each step
+    must vanish. `multipliers` tells each multiplier's constraint.
     """
 
     problem: str
@@ -40,6 +41,7 @@ class Derivation:
     stationary: Mapping[str, str]
     multipliers: Mapping[str, str]
     free_horizon: str | None
+    stepwise: Mapping[str, str] = field(default_factory=Named)
     _text: str = field(default="", compare=False)
     _latex: str = field(default="", compare=False)
 
@@ -91,6 +93,7 @@ class _Text:
 class _Latex(_Text):
     def __init__(self, system: System) -> None:
         self.show, self.H = latex.Latex(system), r"\mathcal{H}"
+        self._start = f"{system.problem.start:.12g}"
 
     def rate(self, symbol: Expr) -> str:
         return rf"\frac{{d {self.show(symbol)}}}{{dt}}"
@@ -102,7 +105,7 @@ class _Latex(_Text):
         return rf"\frac{{\partial {self.H}}}{{\partial {self.show(symbol)}}}"
 
     def integral(self, expression: Expr) -> str:
-        return rf"\int_{{0}}^{{t_{{f}}}} {self.show.operand(expression)} \, dt"
+        return rf"\int_{{{self._start}}}^{{t_{{f}}}} {self.show.operand(expression)} \, dt"
 
     def sign(self, relation: str) -> str:
         return latex.RELATIONS[relation]
@@ -126,6 +129,7 @@ def derive(problem: Problem) -> Derivation:
         control=shown((name, law.value) for name, law in laws if law.kind == "explicit"),
         switching=shown((name, law.slope) for name, law in laws if law.kind == "linear"),
         stationary=shown((name, law.slope) for name, law in laws if law.kind == "implicit"),
+        stepwise=shown((name, law.slope) for name, law in laws if law.kind == "stepwise"),
         multipliers=Named((m.symbol.name, m.constraint.name) for m in system.multipliers),
         free_horizon=" ".join(_horizon_condition(system, text)) if problem.horizon.free else None,
         _text=_as_text(_sections(system, text)),
@@ -157,8 +161,10 @@ def _sections(system: System, style: _Text) -> list[_Section]:
         notes.append(
             "The last condition sets the free horizon. It does not hold if the horizon ends on its min or max."
         )
+    kinds = {law.kind for law in system.laws.values()}
+    who = "The controls that are not stepwise" if "stepwise" in kinds else "The controls"
     sections = [
-        _Section("Hamiltonian", hamiltonian, ["The controls minimise it at each time."] * bool(system.laws)),
+        _Section("Hamiltonian", hamiltonian, [f"{who} minimise it at each time."] * bool(kinds - {"stepwise"})),
         _Section("Adjoint equations", adjoint),
         _Section("Transversality conditions", ends, notes),
         *_controls(system, style),
@@ -181,6 +187,7 @@ def _controls(system: System, style: _Text) -> list[_Section]:
         "explicit": _Section("Control laws", []),
         "linear": _Section("Switching functions", []),
         "implicit": _Section("Stationary points", []),
+        "stepwise": _Section("Stepwise controls", []),
     }
     kinds["explicit"].notes.append("Each law is the minimum where the Hamiltonian is convex in its control.")
     kinds["linear"].notes.append(
@@ -189,6 +196,10 @@ def _controls(system: System, style: _Text) -> list[_Section]:
     )
     kinds["implicit"].notes.append(
         "No closed form was found for these controls. Each is the root, bound or kink with the least Hamiltonian."
+    )
+    kinds["stepwise"].notes.append(
+        "Over each step, the integral of this slope is zero, or positive with the control at its min, or negative with "
+        "the control at its max."
     )
     for name, law in system.laws.items():
         u, section = sympy.Symbol(name), kinds[law.kind]
@@ -234,7 +245,10 @@ def _multipliers(system: System, style: _Text) -> _Section:
             section.equations.append((show(m.symbol), f"{style.sign('>=')} 0"))
         nature = "a function of time" if kind == "path" else "a constant"
         section.notes.append(f"{m.symbol} is {nature}{' of either sign' * equality}, for {m.constraint.name}.")
-    controls = set(map(sympy.Symbol, system.laws))
+        if m.constraint is PEAK:
+            section.equations.append(("1", f"= {style.integral(m.symbol)}"))
+            section.notes.append(f"{system.peak} is the peak. That integral counts any impulses in {m.symbol}.")
+    controls = {sympy.Symbol(name) for name, law in system.laws.items() if law.kind != "stepwise"}
     paths = [m for m in system.multipliers if m.constraint.kind == "path"]
     if pure := [m.symbol.name for m in paths if not system.calculus.roots(m.excess) & controls]:
         section.notes.append(

@@ -21,6 +21,8 @@ from covidocp.model.tokens import folded, tokenize
 from .algebra import KINKS, ONE, ZERO, Calculus, Expr, Sympy
 from .grouping import by_costate, factored, grouped, linear_parts
 
+PEAK = Constraint("the peak", "path", "<=")
+
 
 @dataclass(frozen=True)
 class Multiplier:
@@ -36,9 +38,14 @@ class Multiplier:
 class Law:
     """What dH/du = `slope` says of a control. `value` solves slope = 0, if the kind is explicit."""
 
-    kind: Literal["explicit", "implicit", "linear"]
+    kind: Literal["explicit", "implicit", "linear", "stepwise"]
     slope: Expr
     value: Expr = None
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether the control at each time is a root of the slope."""
+        return self.kind in ("explicit", "implicit")
 
 
 class System:
@@ -49,6 +56,7 @@ class System:
             raise InputError(f"A derivation needs a Problem, not {problem!r}. Get one from covidocp.load.")
         if not problem.has_objective:
             raise InputError(f"{problem.name} has no objective, and so no optimality conditions. Give it one.")
+        _refuse_underived(problem)
         self.problem = problem
         self.t, self.tf = sympy.symbols("t tf")
         self.costates = {name: sympy.Symbol(f"lambda_{name}") for name in problem.states}
@@ -60,6 +68,8 @@ class System:
         with LOCK, at(f"{problem.name} cannot be written in symbols"):
             self._translate()
         self.names |= {folded(s.name): s for s in (*self.costates.values(), *(m.symbol for m in self.multipliers))}
+        if self.peak is not None:
+            self.names[self.peak.name] = self.peak
 
         inner = [m.symbol * m.excess for m in self.multipliers if m.constraint.kind != "terminal"]
         self._weighted = {ONE: sympy.Add(self.running, *inner)} | dict(
@@ -97,10 +107,12 @@ class System:
             return Parser(tokenize(text), self.names, Sympy()).expression()
 
         bodies = {name: printer.text(s.definitions[i], name) for i, name in enumerate(problem.definitions)}
-        columns = [texts(c) for c in (s.dynamics, s.running, s.terminal, s.left, s.right, s.formulas)]
+        columns = [texts(c) for c in (s.dynamics, s.running, s.terminal, s.left, s.right, s.formulas, s.peak)]
         bounds = texts(s.lower), texts(s.upper)
         self.names |= {name: sympy.Symbol(name) for name in printer.parts}
-        self.dynamics, (self.running,), (self.terminal,), left, right, formulas = (list(map(read, c)) for c in columns)
+        self.dynamics, (self.running,), (self.terminal,), left, right, formulas, peaks = (
+            list(map(read, c)) for c in columns
+        )
         self.bounds = {
             name: [
                 None if math.isinf(value) else read(text) for value, text in zip((c.lower, c.upper), pair, strict=True)
@@ -120,7 +132,11 @@ class System:
         variables = [self.t, self.tf, *map(sympy.Symbol, (*problem.states, *problem.controls))]
         self.calculus = Calculus(ordered, variables, self.names)
         self.multipliers: list[Multiplier] = []
-        for constraint, a, b in zip(problem.constraints, left, right, strict=True):
+        relations = list(zip(problem.constraints, left, right, strict=True))
+        # A peak is the least constant that bounds its expression at all times.
+        self.peak = self.calculus.symbol("M") if peaks else None
+        relations += [(PEAK, peak, self.peak) for peak in peaks]
+        for constraint, a, b in relations:
             letter = "eta" if constraint.kind == "path" else "nu"
             count = 1 + sum(m.symbol.name.startswith(letter) for m in self.multipliers)
             sign = -1 if constraint.relation == ">=" else 1
@@ -133,6 +149,8 @@ class System:
     def _law(self, name: str) -> Law:
         u = sympy.Symbol(name)
         slope = self._derivative(u)
+        if (control := self.problem.controls[name]).stepwise and not control.off:
+            return Law("stepwise", slope)
         if u not in self.calculus.roots(slope):
             return Law("linear", slope)
         value = self._isolated(u, self.calculus.written_out(slope, [u]), ZERO)
@@ -163,3 +181,18 @@ class System:
         if (power.is_Rational and not power.is_Integer) or (base == u and self.problem.controls[u.name].lower >= 0):
             return self._isolated(u, base, value ** (1 / power))
         return None
+
+
+def _refuse_underived(problem: Problem) -> None:
+    for name in problem.decisions:
+        raise InputError(
+            f"The conditions for a decision, such as {name}, are not derived. Fix it with --set {name}=VALUE to get "
+            "those of the rest."
+        )
+    for name, control in problem.controls.items():
+        for key, what in (("levels", "tiers"), ("rate", "a limit on its rate")):
+            if getattr(control, key) is not None and not control.off:
+                raise InputError(
+                    f"The conditions for a control with {what}, such as {name}, are not derived. Remove its `{key}` "
+                    "to get those of the problem without that limit."
+                )

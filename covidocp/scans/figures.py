@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
+from covidocp.data.sampling import Correlations
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Status
 from covidocp.output import style
+from covidocp.output.bars import PRCC_FILES, save_prcc
 from covidocp.output.figures import control_axis, heading
-from covidocp.output.files import result_folder
+from covidocp.output.files import figure_names, result_folder
 
-from .work import SAMPLES
+from .work import CHOSEN, SAMPLES
 
 if TYPE_CHECKING:
     from .results import Results
@@ -28,20 +32,22 @@ COST = "optimal cost"
 Marks = tuple[NDArray[np.bool_], dict[str, Any]]  # which points, and their look
 
 
-def save(problem: Problem, results: Results, folder: Path) -> None:
-    with result_folder(folder, stale=("scan.png", "controls.png")) as stage:
+def save(problem: Problem, results: Results, found: Correlations | None, folder: Path, format: str) -> None:
+    with result_folder(folder, stale=(*figure_names("scan", "controls", "decisions"), *PRCC_FILES)) as stage:
         if np.isfinite(results.column("objective")).any():
-            style.save(optimum_figure(problem, results), stage / "scan.png")
+            style.save(optimum_figure(problem, results), stage / f"scan.{format}")
+            if results.decisions:
+                style.save(decisions_figure(problem, results), stage / f"decisions.{format}")
+        if found:
+            save_prcc(found, heading(problem), f"the {COST}", stage, format)
         if results.controls and not all(control.off for control in problem.controls.values()):
-            style.save(bands_figure(problem, results), stage / "controls.png")
+            style.save(bands_figure(problem, results), stage / f"controls.{format}")
 
 
 def optimum_figure(problem: Problem, results: Results) -> Figure:
     """A line over one name, a heat map over a grid of two, and otherwise a scatter against each name."""
-    columns = dict(zip(results.points.names, results.points.values.T, strict=True))
-    varied = {name: x for name, x in columns.items() if np.ptp(x) > 0} or dict([*columns.items()][:1])
-    labels = [f"{name}(0)" if name in problem.states else name for name in varied]
-    xs, cost = list(varied.values()), results.column("objective")
+    varied = _varied(problem, results)
+    labels, xs, cost = list(varied), list(varied.values()), results.column("objective")
     infeasible = np.array([status == Status.INFEASIBLE for status in results.statuses])
     kinds = [(infeasible, "infeasible", "x", style.RED), (np.isnan(cost) & ~infeasible, "not optimal", "+", "black")]
     lost: list[Marks] = [
@@ -54,20 +60,43 @@ def optimum_figure(problem: Problem, results: Results) -> Figure:
     size = (5.6, 3.6) if len(xs) == 1 else (3.0, 2.4)
     figure, panels = style.panels(min(len(xs), MOST_PANELS), size=size, title=heading(problem))
     for axes, label, x in zip(panels, labels, xs, strict=False):
-        if len(xs) == 1:
-            order = np.argsort(x)
-            marker = "o" if len(x) <= 60 or np.isnan(cost).any() else ""
-            axes.plot(x[order], cost[order], color=style.BLUE, marker=marker, markersize=3, linewidth=1.5)
-        else:
-            axes.plot(x, cost, ".", color=style.BLUE, markersize=4, alpha=0.6)
+        _against(axes, x, cost, joined=len(xs) == 1)
         for where, look in lost:
             axes.plot(x[where], np.full(where.sum(), 0.03), transform=axes.get_xaxis_transform(), **look)
-        if _logarithmic(x):
-            axes.set_xscale("log")
-        axes.margins(x=0.03)
         style.label(axes, label, COST)
     style.legend(figure)
     return figure
+
+
+def decisions_figure(problem: Problem, results: Results) -> Figure:
+    """Each decision against each name."""
+    varied = _varied(problem, results)
+    pairs = list(itertools.product(results.decisions, varied))[:MOST_PANELS]
+    size = (5.6, 3.6) if len(pairs) == 1 else (3.0, 2.4)
+    figure, panels = style.panels(len(pairs), size=size, title=heading(problem))
+    for axes, (decision, label) in zip(panels, pairs, strict=True):
+        _against(axes, varied[label], results.column(CHOSEN + decision), joined=len(varied) == 1)
+        style.label(axes, label, f"chosen {decision}")
+    return figure
+
+
+def _varied(problem: Problem, results: Results) -> dict[str, Array]:
+    """The values of the names that vary, or else of the first, by their labels."""
+    labels = [f"{name}({problem.start:g})" if name in problem.states else name for name in results.points.names]
+    columns = list(zip(labels, results.points.values.T, strict=True))
+    return dict([(label, x) for label, x in columns if np.ptp(x) > 0] or columns[:1])
+
+
+def _against(axes: Axes, x: Array, y: Array, joined: bool) -> None:
+    if joined:
+        order = np.argsort(x)
+        marker = "o" if len(x) <= 60 or np.isnan(y).any() else ""
+        axes.plot(x[order], y[order], color=style.BLUE, marker=marker, markersize=3, linewidth=1.5)
+    else:
+        axes.plot(x, y, ".", color=style.BLUE, markersize=4, alpha=0.6)
+    if _logarithmic(x):
+        axes.set_xscale("log")
+    axes.margins(x=0.03)
 
 
 def _heat_map(title: str, labels: list[str], xs: list[Array], cost: Array, lost: list[Marks]) -> Figure:
@@ -116,7 +145,7 @@ def bands_figure(problem: Problem, results: Results) -> Figure:
     figure, panels = style.panels(len(shown), size=(5.6, 3.4) if len(shown) == 1 else (3.3, 2.6), title=title)
     horizons = results.column("horizon")[list(results.controls)]
     same = np.ptp(horizons) == 0
-    t = SAMPLES * horizons[0] if same else SAMPLES
+    t = problem.start + SAMPLES * (horizons[0] - problem.start) if same else SAMPLES
     for axes, (j, name, control) in zip(panels, shown, strict=True):
         u = np.array([controls[:, j] for controls in results.controls.values()])
         least, low, median, high, most = np.quantile(u, [0, 0.25, 0.5, 0.75, 1], axis=0)
@@ -125,7 +154,9 @@ def bands_figure(problem: Problem, results: Results) -> Figure:
         axes.plot(t, median, color=style.RED, linewidth=1.5, label="median")
         if control.lower <= least.min() + 1e-6 and most.max() - 1e-6 <= control.upper:  # a bound may be what is varied
             control_axis(axes, control, least.min(), most.max())
-        time = style.time_label(problem) if same else "time, as a share of the horizon"
+        if same:
+            style.time_axis(axes, problem)
+        time = "" if same else "time, as a share of the horizon"
         style.label(axes, time, name, textwrap.fill(control.meaning, 40, max_lines=2))
     style.legend(figure)
     return figure

@@ -1,4 +1,4 @@
-"""The points of a scan: a grid, the rows of a table, or each row on a grid; and a short way through them."""
+"""The points of a scan: a grid, a table, a sample, or their combinations; and a short way through them."""
 
 from __future__ import annotations
 
@@ -24,14 +24,22 @@ class Points:
     names: tuple[str, ...]
     values: Array
     labels: Mapping[str, list[Any]]
+    sampled: tuple[str, ...] = ()  # the names that were drawn at random
 
 
 def is_horizon(problem: Problem, name: str) -> bool:
     return name == "tf" or (name == "horizon" and name not in problem.quantities)
 
 
-def gather(problem: Problem, vary: Mapping[str, Iterable[float]] | None, table: Any, keep: Iterable[str]) -> Points:
-    """Every row of `table` with every combination of the values in `vary`, the last of which changes fastest."""
+def gather(
+    problem: Problem,
+    vary: Mapping[str, Iterable[float]] | None,
+    table: Any,
+    keep: Iterable[str],
+    drawn: Mapping[str, Array] | None = None,
+) -> Points:
+    """Every row of `table` with every row of `drawn` and every combination in `vary`. The last changes fastest."""
+    drawn = drawn or {}
     if vary is not None and not isinstance(vary, Mapping):
         raise InputError("Give `vary` as a dict from names to lists of values. A table of points goes in `points`.")
     kept = [keep] if isinstance(keep, str) else list(keep)
@@ -40,12 +48,13 @@ def gather(problem: Problem, vary: Mapping[str, Iterable[float]] | None, table: 
         if name not in columns:
             raise unknown("column", name, columns)
     labels = {name: columns.pop(name) for name in dict.fromkeys(kept)}
-    names = (*columns, *(vary or {}))
+    names = (*columns, *drawn, *(vary or {}))
     if not names:
-        raise InputError("There is nothing to scan. Give --vary NAME=LOW:HIGH:COUNT, or a table with --points.")
+        raise InputError("There is nothing to scan. Give --vary NAME=LOW:HIGH:COUNT, --sample, or --points FILE.")
     for name in names:
         _refuse_name(problem, name, names, name in columns)
-    blocks = [np.column_stack([_numbers(problem, n, column) for n, column in columns.items()])] if columns else []
+    tables: list[Mapping[str, Any]] = [part for part in (columns, drawn) if part]
+    blocks = [np.column_stack([_numbers(problem, n, column) for n, column in part.items()]) for part in tables]
     blocks += [_numbers(problem, name, values)[:, None] for name, values in (vary or {}).items()]
     if labels and not columns:
         raise InputError("The table has no column left to vary. Keep fewer of them as labels.")
@@ -53,7 +62,7 @@ def gather(problem: Problem, vary: Mapping[str, Iterable[float]] | None, table: 
     refuse_too_many(math.prod(sizes))
     rows = np.indices(sizes).reshape(len(sizes), -1)
     values = np.hstack([block[row] for block, row in zip(blocks, rows, strict=True)])
-    return Points(names, values, {name: [column[i] for i in rows[0]] for name, column in labels.items()})
+    return Points(names, values, {name: [column[i] for i in rows[0]] for name, column in labels.items()}, tuple(drawn))
 
 
 def refuse_too_many(count: int) -> None:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from covidocp.data.sampling import Correlations, correlations
 from covidocp.model.solution import Status
 from covidocp.simulation.outcomes import Outcomes
 
 from .points import Points, is_horizon, tour
-from .work import SAMPLES, Job, Record, Task, crashed, differ
+from .work import CHOSEN, SAMPLES, Job, Record, Task, crashed, differ
 
 MOST_SAMPLED = 500
 LEAST_CHECKED = 6
@@ -26,7 +27,8 @@ class Results:
     def __init__(self, job: Job, points: Points, warm: bool) -> None:
         self.points, self._job, self._warm = points, job, warm
         problem, count = job.problem, len(points.values)
-        self._measures = ["objective", "error", *Outcomes.names(problem), "horizon"]
+        chosen = {CHOSEN + name: name for name in problem.decisions if name not in points.names}
+        self._measures = ["objective", "error", *chosen, *Outcomes.names(problem), "horizon"]
         self._numbers = np.full((count, len(self._measures)), np.nan)
         shown = problem.horizon.free and not any(is_horizon(problem, name) for name in points.names)
         self._shown = len(self._measures) - (not shown)
@@ -38,6 +40,8 @@ class Results:
         self._warm_objectives: dict[int, float] = {}
 
         fixed = ["status", *self._measures[: self._shown], "message"]
+        fixed = [chosen[key] if key in chosen and chosen[key] not in fixed else key for key in fixed]
+        self.decisions = list(chosen.values())
         given: list[str] = []
         for name in (*points.labels, *points.names):
             while name in fixed or name in given:  # a parameter may be called `error`
@@ -101,6 +105,11 @@ class Results:
 
     def rows(self) -> Iterator[list[Any]]:
         return (self.row(i) for i, status in enumerate(self.statuses) if status is not None)
+
+    def correlations(self) -> Correlations | None:
+        """Those of the optimum with the sampled names, if there are any."""
+        columns = dict(zip(self.points.names, self.points.values.T, strict=True))
+        return correlations(columns, self.column("objective"), self.points.sampled) if self.points.sampled else None
 
     def column(self, name: str) -> np.ndarray:
         """One of the measures at every point, NaN where it is not optimal."""

@@ -7,20 +7,22 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
+from covidocp.base import workers
 from covidocp.base.errors import InputError
+from covidocp.data.sampling import Ranges, hypercube
 from covidocp.model.problem import Problem
-from covidocp.output.files import check_folder
+from covidocp.output.files import check_folder, check_format
 
 from . import cluster as scans_cluster
-from . import local as scans_local
 from .identity import identity
 from .journal import Journal
 from .points import gather
 from .results import Results
-from .work import Job, Record, Task, Worker
+from .work import Job, Record, Task, Worker, failure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +36,9 @@ def scan(
     *,
     points: pd.DataFrame | Mapping[str, Iterable[float]] | str | os.PathLike[str] | None = None,
     keep: Iterable[str] = (),
+    sample: Ranges | None = None,
+    count: int | None = None,
+    seed: int = 0,
     method: str = "collocation",
     tol: float = 1e-8,
     time_limit: float | None = None,
@@ -41,15 +46,18 @@ def scan(
     jobs: int | None = None,
     scheduler: Any = None,
     out: str | os.PathLike[str] | None = None,
+    format: str = "png",
     progress: Callable[[int, int], None] | None = None,
 ) -> pd.DataFrame:
     """Solve at every combination of the values in `vary`, and at every row of `points`; return a row for each.
 
     The names are parameters, states (for their initial values) or `horizon`. `points` is a table or the path of a CSV
-    file, and `keep` names those of its columns that are only labels. The work runs in `jobs` processes, by default
-    one for each core, or on the Dask cluster at the address `scheduler`. With `out`, rows reach that folder as they
-    finish, and the same call goes on where an earlier one stopped. `progress` is called with the points done and
-    their total.
+    file, and `keep` names those of its columns that are only labels. `sample` gives ranges (low, high) for a Latin
+    hypercube of `count` points, and the table's `attrs` then hold `prcc` and `p_values` by name.
+
+    The work runs in `jobs` processes, by default one for each core, or on the Dask cluster at the address
+    `scheduler`. With `out`, rows reach that folder as they finish, and the same call goes on where an earlier one
+    stopped. `progress` is called with the points done and their total.
     """
     if jobs is not None and (not isinstance(jobs, Integral) or jobs < 1):
         raise InputError(f"The number of jobs must be a whole number of at least 1, not {jobs!r}.")
@@ -57,12 +65,13 @@ def scan(
         raise InputError("A cluster has its own workers. Give either --jobs or --scheduler.")
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
-    grid = gather(problem, vary, points, keep)
+    check_format(format)
+    grid = gather(problem, vary, points, keep, hypercube(sample, count, seed))
     job = Job(problem, grid.names, method, tol, time_limit)
     worker = Worker(job)  # refuses a method or a tolerance before anything is written
     folder = None if out is None else check_folder(out)
     results = Results(job, grid, warm)
-    jobs = min(int(jobs or scans_local.cores()), len(grid.values))
+    jobs = min(int(jobs or workers.cores()), len(grid.values))
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(scans_cluster.connect(scheduler))
@@ -71,7 +80,9 @@ def scan(
         def run(tasks: Sequence[Task]) -> Generator[Record, None, None]:
             if client is not None:
                 return scans_cluster.run(client, job, tasks)
-            return scans_local.run(job, tasks, jobs) if jobs > 1 else (worker(task) for task in tasks)
+            if jobs > 1:
+                return workers.run(partial(Worker, job), tasks, jobs, failure)
+            return (worker(task) for task in tasks)
 
         if client is None and jobs > 1:
             # These imports take as long as many solves, so they overlap with the work and do not follow it.
@@ -83,11 +94,15 @@ def scan(
 
     import pandas as pd
 
+    found = results.correlations()
     if folder is not None:
         from . import figures as scans_figures
 
-        scans_figures.save(problem, results, folder)
-    return pd.DataFrame(results.rows(), columns=results.header)
+        scans_figures.save(problem, results, found, folder, format)
+    table = pd.DataFrame(results.rows(), columns=results.header)
+    if found:
+        table.attrs = {"prcc": dict(found.prcc), "p_values": dict(found.p_values)}
+    return table
 
 
 def _complete(

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import math
-import os
 import pickle
 import platform
-import signal
-import sys
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib import metadata
@@ -28,6 +25,7 @@ from .points import is_horizon
 
 SAMPLES = np.linspace(0, 1, 201)  # the shares of the horizon at which controls are kept for the bands
 Record = dict[str, Any]
+CHOSEN = "chosen_"  # before a decision's name in a record, which may also be that of a measure
 # Stored records tell a crash from a verdict on the problem by these words alone.
 DIED, STOPPED = "workers died on this point", "The solve stopped with"
 
@@ -86,8 +84,10 @@ class Worker:
             if cold.status == Status.OPTIMAL or solution.status != Status.OPTIMAL:
                 solution, warm = cold, False
         self._primed |= solution.status == Status.OPTIMAL
-        if task.sampled and solution.status == Status.OPTIMAL:
-            u = np.clip(solution.trajectory.controls(SAMPLES * solution.horizon), *solution.problem.bounds)
+        if task.sampled and solution.status == Status.OPTIMAL and solution.problem.controls:
+            start = solution.problem.start
+            times = start + SAMPLES * (solution.horizon - start)
+            u = np.clip(solution.trajectory.controls(times), *solution.problem.bounds)
             extra["controls"] = u.astype("<f4").tobytes().hex()
         return {"point": task.point, "warm": warm, "row": self._row(solution), **extra}
 
@@ -97,6 +97,7 @@ class Worker:
             row["message"] = solution.message
         if solution.status in (Status.OPTIMAL, Status.INACCURATE) and solution.has_trajectory:
             numbers = {"objective": solution.objective, "error": solution.error, "horizon": solution.horizon}
+            numbers |= {CHOSEN + name: value for name, value in solution.decisions.items()}
             row |= {key: float(x) for key, x in (numbers | self._measure(solution)).items() if math.isfinite(x)}
         return row
 
@@ -141,17 +142,3 @@ def solve_on_cluster(job: bytes, scan: str, wanted: str, task: tuple[Any, ...]) 
         )
     with LOCK:
         return _worker(job, scan)(Task(*task))
-
-
-def serve() -> None:
-    """A worker process: read a job and then lists of tasks, and answer each task as it is done."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the scan that started us says when to stop
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever a library prints must stay out of the answers
-    worker = Worker(pickle.load(sys.stdin.buffer))
-    pickle.dump("ready", answers)
-    answers.flush()
-    while True:  # if the scan is killed, its pipes close and so end this process
-        for task in pickle.load(sys.stdin.buffer):
-            pickle.dump(worker(task), answers)
-            answers.flush()

@@ -5,30 +5,27 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
-import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import pandas as pd
 
-from covidocp.base.errors import InputError, unknown
+from covidocp.base.errors import InputError
 from covidocp.base.frozen import Named
 from covidocp.model.compiled import LOCK
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status
 from covidocp.simulation.outcomes import Outcomes
-from covidocp.simulation.simulate import simulate
+from covidocp.simulation.simulate import Simulation, simulate
 from covidocp.solver.solve import Solver
 
 from .frontier import frontier
+from .subsets import Strategy, choose, strategy_name
 
-MOST_CONTROLS = 6
 TIE = 1e-6  # the parts of a cost are less sharp than their sum, which is flat at the optimum
-Strategy = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,11 +50,11 @@ class Comparison:
         """The ranked table, as in `strategies.csv`."""
         return pd.DataFrame([dict(row) for row in self._rows])
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `strategies.csv`, `strategies.png` and `frontier.png`, all or nothing."""
+    def save(self, folder: str | os.PathLike[str], format: str = "png") -> None:
+        """Write `strategies.csv` and the figures `strategies` and `frontier`, all or nothing."""
         from .figures import save
 
-        save(self, folder)
+        save(self, folder, format)
 
 
 def compare(
@@ -73,10 +70,11 @@ def compare(
     """Solve with every subset of the controls, and rank the results.
 
     `controls` limits the subsets to those of some controls. `strategies` lists them instead, each as "u1+u2" or as a
-    list of names. Doing nothing is always included. `progress` is called with the strategies done and their total.
+    list of names. A family's name stands for all its controls. Doing nothing is always included. `progress` is called
+    with the strategies done and their total.
     """
     solver = Solver(problem, method, tol, time_limit=time_limit)
-    chosen = _choose(problem, strategies, controls)
+    chosen = choose(problem, strategies, controls)
     solved: dict[Strategy, Solution] = {}
     for strategy in chosen:
         if progress:
@@ -85,42 +83,6 @@ def compare(
     if progress:
         progress(len(solved), len(chosen))
     return _ranked(problem, solved, tol)
-
-
-def _name(problem: Problem, strategy: Strategy) -> str:
-    return "+".join(strategy) or ("(none)" if "none" in problem.controls else "none")
-
-
-def _choose(
-    problem: Problem, strategies: Iterable[str | Iterable[str]] | None, controls: Iterable[str] | None
-) -> list[Strategy]:
-    """The strategies to solve, each after all that it contains."""
-
-    def subset(names: str | Iterable[str]) -> Strategy:
-        if isinstance(names, str):
-            names = [] if names.strip() == _name(problem, ()) else re.findall(r"[^+,\s]+", names)
-        given = list(names)
-        for name in given:
-            if name not in problem.controls:
-                raise unknown("control", name, problem.controls)
-            if problem.controls[name].off:
-                raise InputError(f"The control {name} is switched off in {problem.name}, so no strategy can use it.")
-        return tuple(name for name in problem.controls if name in given)
-
-    if strategies is not None:
-        if controls is not None:
-            raise InputError("Name either the controls to combine or the strategies, not both.")
-        listed = [strategies] if isinstance(strategies, str) else strategies
-        return sorted(dict.fromkeys([(), *map(subset, listed)]), key=len)
-    usable = tuple(name for name, c in problem.controls.items() if not c.off) if controls is None else subset(controls)
-    if not usable:
-        raise InputError(f"No control of {problem.name} is left to compare. Switch one on, or name one.")
-    if len(usable) > MOST_CONTROLS:
-        raise InputError(
-            f"{len(usable)} controls make {2 ** len(usable)} strategies. Name at most {MOST_CONTROLS} to combine "
-            f"(--controls {usable[0]},{usable[1]}), or list the strategies (--strategy {usable[0]}+{usable[1]})."
-        )
-    return [strategy for size in range(len(usable) + 1) for strategy in combinations(usable, size)]
 
 
 def _best(
@@ -149,8 +111,8 @@ def _best(
     if solution.status not in (Status.OPTIMAL, Status.INFEASIBLE):
         return solution
     message = (
-        f"{_name(problem, rival)} does better with fewer controls, even after a restart from its solution, so this is "
-        "not the optimum. Try another method."
+        f"{strategy_name(problem, rival)} does better with fewer controls, even after a restart from its solution, "
+        "so this is not the optimum. Try another method."
     )
     status = Status.INACCURATE if solution.status == Status.OPTIMAL else Status.FAILED
     return dataclasses.replace(solution, status=status, message=message)
@@ -160,6 +122,8 @@ def _ranked(problem: Problem, solved: Mapping[Strategy, Solution], tol: float) -
     effect = "infections_averted" if problem.epidemic else "burden_averted"
     epidemic = ["infections", effect, "peak_prevalence"] if problem.epidemic else [effect]
     columns = ["burden", "control_cost", *epidemic, "acer", "icer"]
+    taken = {"strategy", "status", "objective", "error", "horizon", *columns, "dominance", "message"}
+    decisions = {name: f"chosen_{name}" if name in taken else name for name in problem.decisions}
     measure = Outcomes(problem)
     measured = {
         strategy: measure(solution)
@@ -171,7 +135,7 @@ def _ranked(problem: Problem, solved: Mapping[Strategy, Solution], tol: float) -
     if () in measured:
         baseline = measured[()][total]
     else:
-        baseline = _uncontrolled(problem, max(solved[s].horizon for s in measured)) if measured else math.nan
+        baseline = _uncontrolled(simulate_idle([solved[strategy] for strategy in measured])) if measured else math.nan
     rows: dict[Strategy, dict[str, Any]] = {}
     for strategy, solution in solved.items():
         answered, values = strategy in measured, measured.get(strategy, {})
@@ -181,11 +145,12 @@ def _ranked(problem: Problem, solved: Mapping[Strategy, Solution], tol: float) -
             if values[effect] > 0:
                 values["acer"] = values["control_cost"] / averted
         rows[strategy] = {
-            "strategy": _name(problem, strategy),
+            "strategy": strategy_name(problem, strategy),
             "status": str(solution.status),
             "objective": solution.objective if answered else math.nan,
             "error": solution.error if answered else math.nan,
             **({"horizon": solution.horizon if answered else math.nan} if problem.horizon.free else {}),
+            **{key: solution.decisions[name] if answered else math.nan for name, key in decisions.items()},
             **{name: values.get(name, math.nan) for name in columns},
             "dominance": "",
             "message": "" if solution.status == Status.OPTIMAL else solution.message,
@@ -210,9 +175,15 @@ def _order(solved: Mapping[Strategy, Solution], tol: float) -> list[Strategy]:
     return order + [strategy for strategy in solved if strategy not in order]
 
 
-def _uncontrolled(problem: Problem, horizon: float) -> float:
-    """The infections, or else the burden, of doing nothing for this long, whatever constraints that breaks."""
-    simulation = simulate(problem.replace(horizon=horizon))
+def simulate_idle(solutions: Sequence[Solution]) -> Simulation:
+    """Doing nothing over their longest horizon, whatever that breaks. Decisions are those of `none`, or of the best."""
+    first = min(solutions, key=lambda s: (not all(c.off for c in s.problem.controls.values()), s.objective))
+    return simulate(first.problem.replace(horizon=max(solution.horizon for solution in solutions)))
+
+
+def _uncontrolled(simulation: Simulation) -> float:
+    """The infections, or else the burden."""
+    problem = simulation.problem
     if not simulation.ok or not problem.epidemic:
         return simulation.objective
     with LOCK:
