@@ -32,7 +32,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for language, body in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if named := re.match(rf"# (\S+\.{language})\n", body):
+        if named := re.match(rf"(?:# |<!-- )(\S+\.{language})(?: -->)?\n", body):
             Path(named[1]).write_text(body, encoding="utf-8")
         elif language == "python":
             exec(compile(body, page.name, "exec"), namespace)

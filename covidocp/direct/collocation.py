@@ -8,7 +8,7 @@ from covidocp.base.frozen import Array
 from covidocp.model.piecewise import differentiation, quadrature
 from covidocp.model.problem import Problem
 
-from .adaptive import Adaptive
+from .driver import Direct
 from .iterate import Iterate
 from .nlp import ipopt
 from .nlp.assembly import Nlp
@@ -21,19 +21,16 @@ class Radau(Transcription):
     The multiplier of that equation, divided by the node's quadrature weight, is the costate there.
     """
 
-    condenses = True
-
     def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
-        mesh, n, integrals = frame.mesh, len(problem.states), 1 + len(problem.indices("integral"))
+        mesh, n, integrals = frame.levers.mesh, len(problem.states), 1 + len(problem.indices("integral"))
         weights, D = quadrature(mesh.nodes), differentiation(mesh.state_nodes)[1:]
         first = nlp.variables.add(problem.x0, scale[0], problem.x0, problem.x0)
         nodal = nlp.variables.add(guess.x[:, 1:], scale[:, None])
         x = np.concatenate([np.vstack([first, nodal[:-1, -1]])[:, None], nodal], axis=1)
 
-        inputs, outputs = nlp.copies(self.elements.node(frame.moving), (len(mesh), mesh.degree))
+        inputs, outputs = nlp.copies(self.elements.node(frame.levers.moving), (len(mesh), mesh.degree))
         nlp.feed.add(inputs[..., :n], nodal)
-        frame.feed_controls(nlp, inputs[..., n:-3])
-        frame.feed_times(nlp, inputs[..., -3:], mesh.nodes)
+        nlp.feed.add(inputs[..., n:, None], frame.slots[:, None, None], frame.levers.inputs)
 
         costates = np.zeros(nodal.shape) if guess.costates is None else guess.costates
         defects = nlp.rows.add(costates * weights[:, None], scale[:, None], 0.0, 0.0)
@@ -46,6 +43,7 @@ class Radau(Transcription):
         return Dynamics(x[-1, -1], outputs[..., n : n + integrals], weights, outputs[..., n + integrals :], read)
 
 
-class Collocation(Adaptive):
+class Collocation(Direct):
     name = "collocation"
     transcription = Radau
+    condenses = True

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,29 @@ from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Margins, Sizes
 
-from .mesh import Mesh
+from .mesh import Mesh, basis
+
+NEGLIGIBLE = 1e-2  # of the size at which a state matters: below that, its relative errors do not
+
+
+class Stalled(RuntimeError):
+    """A mesh was not solved. `runaway` if its objective or variables were growing without limit."""
+
+    def __init__(self, reason: str, runaway: bool = False) -> None:
+        super().__init__(reason)
+        self.runaway = runaway
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The barrier's relative bias on the objective at the start of a solve, and that wanted at its end."""
+
+    start: float
+    end: float
+    iterations: int = 300
+    last_step: float = 0.0  # in the controls, where Newton's method without a barrier may stop
+    gain: float = 0.0  # in the objective, where a descent may stop; if given, only the shape of the answer is wanted
+    damping: float = 0.0  # of the first steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +52,22 @@ class Iterate:
     multipliers: Array  # of each constraint; zero for those on the path
     costs: Array | None = None  # each interval's share of the running cost and of multiplier times integral
     iterations: int = 0
-    held: bool = False  # no optimum yet: a junction stopped at the limit of its move, or this is only a start
-    barrier: float = 0.0  # what each of IPOPT's barrier terms still adds to the objective
-    pins: Array | None = None  # in a guess: -1 or 1 where a control is known to sit on its min or max
+    provisional: bool = False  # no optimum yet, as when a junction stopped at the limit of its move
+    barrier: float = 0.0  # the relative bias on the objective that the barrier leaves
+    stiffness: Array | float = 0.0  # with which each control's top mode was held down
 
-    @property
+    @cached_property
     def states(self) -> Piecewise:
         return Piecewise(self.mesh.breaks, self.mesh.state_nodes, self.x)
 
-    @property
+    @cached_property
     def controls(self) -> Piecewise:
         return self.nodal(self.u)
+
+    @property
+    def masses(self) -> Array:
+        """The multipliers of the path constraints' Bernstein coefficients: the densities' moments."""
+        return basis(self.mesh.degree).to_nodes.T @ (self.densities * self.mesh.weights[..., None])
 
     def sizes(self, problem: Problem) -> Sizes:
         return Margins.of(problem).sizes(problem, self.states, self.controls, self.objective)
@@ -51,38 +79,30 @@ class Iterate:
         """This iterate as a guess on another mesh of the same horizon."""
         if mesh.degree == self.mesh.degree and np.array_equal(mesh.breaks, self.mesh.breaks):
             return dataclasses.replace(self, mesh=mesh)
-        return Iterate(
-            mesh,
-            self.states.on(mesh.breaks, mesh.state_nodes).values,
-            self._controls_on(mesh),
-            self.objective,
-            None if self.costates is None else self.nodal(self.costates).on(mesh.breaks, mesh.nodes).values,
-            self._densities_on(mesh),
-            self.multipliers,
-        )
+        nodal = self.u if self.costates is None else np.concatenate([self.u, self.costates], axis=-1)
+        u, costates = np.split(self.nodal(nodal).on(mesh.breaks, mesh.nodes).values, [self.u.shape[-1]], axis=-1)
+        x = self.states.on(mesh.breaks, mesh.state_nodes).values
+        known = None if self.costates is None else costates
+        return Iterate(mesh, x, u, self.objective, known, self._densities_on(mesh), self.multipliers)
 
     def stretched(self, horizon: float) -> Iterate:
+        if horizon == self.mesh.horizon:
+            return self
         breaks = np.append(self.mesh.breaks[:-1] * (horizon / self.mesh.horizon), horizon)
-        return dataclasses.replace(self, mesh=dataclasses.replace(self.mesh, breaks=breaks))
+        return dataclasses.replace(self, mesh=Mesh(breaks, self.mesh.degree, self.mesh.fixed & False, self.mesh.junctions))
 
-    def _controls_on(self, mesh: Mesh) -> Array:
-        # Across a jump, a polynomial would make up values that belong to neither side: take the nearest node's.
-        smooth = self.controls.on(mesh.breaks, mesh.nodes)
-        t, old = smooth.times(mesh.nodes), self.controls.times(self.mesh.nodes).ravel()
-        nearest = self.u.reshape(len(old), -1)[np.searchsorted((old[1:] + old[:-1]) / 2, t)]
-        jumps = np.abs(np.diff(self.u, axis=1)).max(axis=1) > 0.7 * np.ptp(self.u, axis=1)
-        jumps &= np.ptp(self.u, axis=1) > 0.3 * np.ptp(self.u, axis=(0, 1))
-        k = self.mesh.containing(t - 1e-6 * mesh.widths[:, None])
-        return np.where(jumps[k] & (self.mesh.degree > 3), nearest, smooth.values)
+    def without_multipliers(self) -> Iterate:
+        return dataclasses.replace(self, costates=None, multipliers=0 * self.multipliers, densities=0 * self.densities)
 
     def _densities_on(self, mesh: Mesh) -> Array:
         # A multiplier may hold point masses, which a polynomial would turn negative: share out its mass instead.
-        old, new = (np.append(0.0, np.cumsum(each.weights)) for each in (self.mesh, mesh))
-        densities = np.empty((*mesh.weights.shape, self.densities.shape[-1]))
-        for j in range(densities.shape[-1]):
-            mass = np.append(0.0, np.cumsum(self.densities[..., j] * self.mesh.weights))
-            densities[..., j] = np.diff(np.interp(new, old, mass)).reshape(mesh.weights.shape) / mesh.weights
-        return densities
+        masses = np.empty((*mesh.weights.shape, self.densities.shape[-1]))
+        if not masses.size:
+            return masses
+        old, new = (np.append(0.0, each.times(np.arange(1, each.degree + 1) / each.degree)) for each in (self.mesh, mesh))
+        for j, mass in enumerate(np.moveaxis(self.masses, -1, 0)):
+            masses[..., j] = np.diff(np.interp(new, old, np.append(0.0, np.cumsum(mass)))).reshape(len(mesh), -1)
+        return basis(mesh.degree).to_coefficients.T @ masses / mesh.weights[..., None]
 
 
 def scattered(shape: tuple[int, ...]) -> Array:
@@ -94,6 +114,6 @@ def state_scales(x: Array, costates: Array | None, sizes: Sizes) -> Array:
     """Each state's size in each interval: its own, however small, wherever its costate shows that it matters."""
     local = np.abs(x).max(axis=1)
     if costates is None:
-        return np.maximum(local, 1e-2 * sizes.states)
+        return np.maximum(local, NEGLIGIBLE * sizes.states)
     matters_at = sizes.objective / (np.abs(costates).max(axis=1) + 1e-300)
-    return np.maximum(local, 1e-2 * np.minimum(sizes.states, matters_at))
+    return np.maximum(local, NEGLIGIBLE * np.minimum(sizes.states, matters_at))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Sequence
 
 import casadi as ca
@@ -10,12 +9,9 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model import interrupts
-from covidocp.model.method import Settings
 from covidocp.model.problem import Problem
-from covidocp.simulation.margins import Sizes
 
-from .adaptive import Adaptive
-from .collocation import Radau
+from .driver import Direct
 from .iterate import Iterate
 from .nlp import ipopt
 from .nlp.assembly import Nlp
@@ -26,30 +22,19 @@ from .nlp.transcription import Dynamics, Frame, Transcription
 class MultipleShooting(Transcription):
     """Each interval's integrated end must equal the next one's start. The multiplier of that is the costate there."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._lifted = Radau(problem)
-
-    def persist(
-        self, problem: Problem, guess: Iterate, sizes: Sizes, effort: ipopt.Effort, settings: Settings
-    ) -> Iterate:
-        """Across an interval that is far too long, a shot is so nonlinear that IPOPT crawls. The states inside it are
-        then made variables, to find a better mesh and start; that is never the answer."""
-        try:
-            return self.solve(problem, guess, sizes, dataclasses.replace(effort, iterations=60), settings)
-        except ipopt.Stalled:
-            return dataclasses.replace(self._lifted.solve(problem, guess, sizes, effort, settings), held=True)
-
     def dynamics(self, nlp: Nlp, frame: Frame, problem: Problem, guess: Iterate, scale: Array) -> Dynamics:
-        mesh, n, integrals = frame.mesh, len(problem.states), 1 + len(problem.indices("integral"))
-        shots = Shots(self.elements.node(frame.moving), problem.p, guess.states, integrals, scale)
+        mesh, n, integrals = frame.levers.mesh, len(problem.states), 1 + len(problem.indices("integral"))
+        shots = Shots(self.elements.node(frame.levers.moving), problem.p, guess.states, integrals, scale)
         first = nlp.variables.add(problem.x0, scale[0], problem.x0, problem.x0)
         x = np.vstack([first, nlp.variables.add(guess.x[:, -1], scale)])
 
         inputs, outputs = nlp.copies(ShotElement(shots), (len(mesh),))
         nlp.feed.add(inputs[:, :n], x[:-1])
-        frame.feed_controls(nlp, inputs[:, n:-3].reshape(len(mesh), mesh.degree, -1))
-        frame.feed_times(nlp, inputs[:, None, -3:], np.zeros(1))
+        by_slot = frame.levers.inputs
+        times = by_slot[:, -1, -3:].copy()
+        times[:, 0] -= times[:, 1]  # from the interval's end to its start
+        controls = by_slot[:, :, :-3].reshape(len(mesh), -1, by_slot.shape[-1])
+        nlp.feed.add(inputs[:, n:, None], frame.slots[:, None], np.concatenate([controls, times], axis=1))
 
         continuity = nlp.rows.add(0.0 if guess.costates is None else guess.costates[:, -1], scale, 0.0, 0.0)
         nlp.collect.add(continuity, outputs[:, :n])
@@ -121,6 +106,6 @@ class _Callback(ca.Callback):
         return 0
 
 
-class Shooting(Adaptive):
+class Shooting(Direct):
     name = "shooting"
     transcription = MultipleShooting

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Iterate, state_scales
+from covidocp.direct.mesh import Mesh
 from covidocp.model.method import Settings
 from covidocp.model.piecewise import legendre_coefficients
 from covidocp.simulation.margins import Sizes, control_sizes
@@ -56,7 +57,8 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float
         return
     start_size, last = sizes.objective, False
     for count in range(MOST_STEPS):
-        costates = model.costates(model.cost_z[..., : point.n], point.terminal_gradient())
+        equations, cost_z = model
+        costates = equations.costates(cost_z[..., : point.n], point.terminal_gradient())
         best = point.iterate(costates, count)
         size = max(abs(best.objective), 1e-4 * np.abs(np.asarray(best.costs)).sum(), 1e-300)
         sizes = dataclasses.replace(sizes, objective=size)
@@ -66,7 +68,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float
             break
         if len(best.mesh) > max(MOST_INTERVALS, 2 * len(guess.mesh)) or not abs(best.objective) < 1e12 * start_size:
             break
-        rough = _unresolved(point, model.rates_z, scale, ROUGH, GROWTH)
+        rough = unresolved(point.mesh, point.polynomials, equations.rates_z, scale, ROUGH, GROWTH)
         if rough.any():
             finer = best.on(best.mesh.split(1 + rough))
             point = Point.of(point.elements, point.problem, finer)
@@ -76,8 +78,8 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float
             continue
 
         unit = control_sizes(point.problem, point.u)
-        quadratic = Quadratic(model, costates, unit)
-        chain = quadratic.chain(model.cost_z, 0 * point.x, 0 * point.u)
+        quadratic = Quadratic(point, equations, costates, unit)
+        chain = quadratic.chain(cost_z, 0 * point.x, 0 * point.u)
         chain = Chain(chain.Q / size, chain.T, chain.P / size)
         low, high = (((bound - point.u) / unit).reshape(len(costates), -1) for bound in point.problem.bounds)
         step, slope, predicted, newton = chain.box_minimum(low, high, shift, 0.2 if gain >= ROUGH_GAIN else 1e-3)
@@ -88,7 +90,7 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float
         for length in 0.5 ** np.arange(12):
             point.z[..., :-3] = start[..., :-3] + length * change
             trial = _simulate(point, scale, gain)
-            if trial is not None and not _unresolved(point, trial.rates_z, scale, TOO_ROUGH, TOO_MUCH_GROWTH).any():
+            if trial is not None and not unresolved(point.mesh, point.polynomials, trial[0].rates_z, scale, TOO_ROUGH, TOO_MUCH_GROWTH).any():
                 ratio = (point.costs()[1] - best.objective) / size / (length * slope + length**2 * curvature / 2)
                 if ratio > 0.05:
                     break
@@ -100,36 +102,30 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float
         shift = shift / 5 if length == 1 and newton else max(3 * shift, 0.01 if length == 1 else 0.1)
 
 
-def _simulate(point: Point, scale: Array, gain: float) -> Condensed | None:
+def _simulate(point: Point, scale: Array, gain: float) -> tuple[Condensed, Array] | None:
     """Solve for the states under the point's controls, in place, accurately enough to see a `gain` in the objective.
 
     Returns the equations linearised there.
     """
     previous = np.inf
     for attempt in range(10):
-        model = Condensed(point)
+        model, cost_z = point.linearised()
         step = model.correction(point.defects())
         point.x += step
         size = np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max()
         if gain < size < 0.3:
             point.x += model.correction(point.defects())
         if size < np.sqrt(gain):
-            return model
+            return model, cost_z
         if not size < (previous if attempt > 2 else np.inf):
             break
         previous = size
     return None
 
 
-def unresolved(point: Point, costates: Array | None, sizes: Sizes) -> NDArray[np.bool_]:
-    """The intervals in which the states do more than a step of the descent would be allowed to."""
-    scale = state_scales(point.polynomials, costates, sizes)
-    return _unresolved(point, point.jacobians()[0], scale, TOO_ROUGH, TOO_MUCH_GROWTH)
-
-
-def _unresolved(point: Point, rates_z: Array, scale: Array, rough: float, growth: float) -> NDArray[np.bool_]:
-    x, n = point.polynomials, point.n
-    last = legendre_coefficients(point.mesh.state_nodes)[-1]
+def unresolved(mesh: Mesh, x: Array, rates_z: Array, scale: Array, rough: float, growth: float) -> NDArray[np.bool_]:
+    n = x.shape[-1]
+    last = legendre_coefficients(mesh.state_nodes)[-1]
     # A state too small to show roughness can still hide an unstable mode, which Radau's method would damp.
     unstable = np.linalg.slogdet(growth * np.eye(n) - rates_z[..., :n])[0] < 0
     return (np.abs(last @ x) > rough * np.maximum(scale, np.abs(x).max(axis=1))).any(axis=1) | unstable.any(axis=1)

@@ -13,6 +13,7 @@ from covidocp.direct.nlp.element import Elements
 from covidocp.model.piecewise import differentiation, quadrature
 from covidocp.model.problem import Problem
 
+from .chain import recurrence
 from .riccati import Chain
 
 
@@ -57,6 +58,11 @@ class Point:
         jacobians = self.node.jacobians(self.z, self.p)
         return jacobians[..., : self.n, :], jacobians[..., self.n, :]
 
+    def linearised(self) -> tuple[Condensed, Array]:
+        """The equations, and the running cost's gradient."""
+        rates_z, cost_z = self.jacobians()
+        return Condensed(rates_z, self.D, self.weights), cost_z
+
     def terminal_gradient(self) -> Array:
         return self.endpoint.jacobians(self.end, self.p)[0, : self.n]
 
@@ -77,17 +83,16 @@ class Point:
 class Condensed:
     """Within an interval, every step is linear in v = (the step of its first state, 1, the steps of its controls)."""
 
-    def __init__(self, point: Point) -> None:
-        count, s, n = self.shape = point.x.shape
-        self.point = point
-        self.rates_z, self.cost_z = point.jacobians()
+    def __init__(self, rates_z: Array, D: Array, weights: Array) -> None:
+        count, s, n = self.shape = rates_z.shape[:3]
+        self.rates_z, self._weights = rates_z, weights[:, None]
         self._inverse = np.empty((count, s * n, s * n))
-        nodes, base = np.arange(s), point.D[:, None, 1:, None] * np.eye(n)[:, None]
-        for batch in _batches(count, base.size):
+        nodes, base = np.arange(s), D[:, None, 1:, None] * np.eye(n)[:, None]
+        for batch in batches(count, base.size):
             M = np.repeat(base[None], batch.stop - batch.start, axis=0)
             M[:, nodes, :, nodes, :] -= self.rates_z[batch, ..., :n].swapaxes(0, 1)
             self._inverse[batch] = np.linalg.inv(M.reshape(-1, s * n, s * n))
-        self._by_start = -(point.D[:, 0] @ self._inverse.reshape(count, s * n, s, n)).reshape(count, s, n, n)
+        self.by_start = -(D[:, 0] @ self._inverse.reshape(count, s * n, s, n)).reshape(count, s, n, n)
 
     def solve(self, right: Array) -> Array:
         """The step in each interval's states that a forcing gives, with its first state and its controls at rest."""
@@ -95,21 +100,17 @@ class Condensed:
 
     def correction(self, defects: Array) -> Array:
         """The step in the states that removes `defects` under unchanged controls."""
-        count, _, n = self.shape
-        own, starts = self.solve(defects), np.zeros((count, n))
-        for k in range(count - 1):
-            starts[k + 1] = self._by_start[k, -1] @ starts[k] + own[k, -1]
-        return own + (self._by_start @ starts[:, None, :, None])[..., 0]
+        own = self.solve(defects)
+        starts = recurrence(self.by_start[:-1, -1], own[:-1, -1], np.zeros(self.shape[-1]))
+        return own + (self.by_start @ starts[:, None, :, None])[..., 0]
 
     def costates(self, gradients: Array, last: Array) -> Array:
         """The solution of the discrete adjoint equations, from the cost's gradient in x at the nodes and at the end."""
         count, s, n = self.shape
-        sources = gradients * self.point.weights[:, None]
-        own, ends = np.einsum("kji,kjil->kl", sources, self._by_start), np.tile(last, (count, 1))
-        for k in range(count - 1, 0, -1):
-            ends[k - 1] = ends[k] @ self._by_start[k, -1] + own[k]
-        sources[:, -1] += ends
-        return (sources.reshape(count, 1, s * n) @ self._inverse).reshape(count, s, n) / self.point.weights[:, None]
+        sources = gradients * self._weights
+        own = (sources.reshape(count, 1, s * n) @ self.by_start.reshape(count, s * n, n))[:, 0]
+        sources[:, -1] += recurrence(self.by_start[:0:-1, -1].swapaxes(1, 2), own[:0:-1], last)[::-1]
+        return (sources.reshape(count, 1, s * n) @ self._inverse).reshape(count, s, n) / self._weights
 
     def sensitivities(self, unit: Array) -> Array:
         """Z, with which the steps in (x, u) at the nodes are Z v, for controls in these units. Its 1 does nothing."""
@@ -117,7 +118,7 @@ class Condensed:
         m, a = len(unit), n + 1
         Z = np.zeros((count, s, n + m, a + s * m))
         Z[:, :, n:, a:] = np.diag(np.tile(unit, s)).reshape(s, m, s * m)
-        Z[:, :, :n, :n] = self._by_start
+        Z[:, :, :n, :n] = self.by_start
         by_node = self._inverse.reshape(count, s * n, s, n).swapaxes(1, 2) @ (self.rates_z[..., n:] * unit)
         Z[:, :, :n, a:] = by_node.swapaxes(1, 2).reshape(count, s, n, s * m)
         return Z
@@ -126,13 +127,13 @@ class Condensed:
 class Quadratic:
     """The cost to second order in the steps, along the linearised equations."""
 
-    def __init__(self, model: Condensed, costates: Array, unit: Array) -> None:
+    def __init__(self, point: Point, model: Condensed, costates: Array, unit: Array) -> None:
         count = len(costates)
-        self.model, self.hessians, self._Z = model, model.point.hessians(costates), model.sensitivities(unit)
+        self.point, self.model, self.hessians, self._Z = point, model, point.hessians(costates), model.sensitivities(unit)
         self._flat = self._Z.reshape(count, -1, self._Z.shape[-1])
-        self._weights = model.point.weights[:, None]
+        self._weights = point.weights[:, None]
         self._Q = np.empty((count, *self._flat.shape[-1:] * 2))
-        for batch in _batches(count, self._Z[0].size):
+        for batch in batches(count, self._Z[0].size):
             curved = (self.hessians[batch] * self._weights[..., None]) @ self._Z[batch]
             self._Q[batch] = self._flat[batch].swapaxes(1, 2) @ curved.reshape(self._flat[batch].shape)
 
@@ -145,8 +146,8 @@ class Quadratic:
         Q[:, n] = Q[:, :, n] = (gradients.reshape(count, 1, -1) @ self._flat)[:, 0]
         T, P = np.zeros((count, n + 1, Z.shape[-1])), np.zeros((n + 1, n + 1))
         T[:, :n], T[:, n, n], Q[:, n, n] = Z[:, -1, :n], 1.0, 0.0
-        P[:n, :n] = model.point.terminal_hessian()
-        P[:n, n] = P[n, :n] = model.point.terminal_gradient()
+        P[:n, :n] = self.point.terminal_hessian()
+        P[:n, n] = P[n, :n] = self.point.terminal_gradient()
         return Chain(Q, T, P)
 
     def steps(self, v: Array) -> Array:
@@ -154,7 +155,7 @@ class Quadratic:
         return (self._flat @ v[..., None]).reshape(self._Z.shape[:-1])
 
 
-def _batches(count: int, size: int) -> Iterator[slice]:
+def batches(count: int, size: int) -> Iterator[slice]:
     """Intervals in groups whose matrices of this size fit in the processor's cache."""
     step = max(1, 100_000 // size)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -15,7 +15,6 @@ from covidocp.direct.structure.kinks import Laws
 from covidocp.model.method import Settings
 from covidocp.model.piecewise import Piecewise
 from covidocp.simulation.margins import POINTS, Sizes, control_sizes
-from covidocp.simulation.steps import Steps
 
 from .equations import Condensed, Point, Quadratic
 
@@ -30,7 +29,7 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
     """
     n, u, (lower, upper) = point.n, point.u, point.problem.bounds
     x_scale, u_scale = state_scales(point.polynomials, costates, sizes), control_sizes(point.problem, u)
-    follows = n < LARGE and not len(Steps.of(point.problem).times(point.problem))
+    follows = n < LARGE and not point.mesh.fixed.any()
     steps: list[float] = []
     moved = np.inf  # the last step of the controls: so far may their kinks be from the breaks
     travelled = np.inf  # since the matrices were made; times a step, about the error that it leaves
@@ -38,8 +37,8 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
         if len(steps) == MOST_STEPS or settings.seconds_left <= 0 or (len(steps) > 3 and steps[-1] > steps[-4]):
             return None
         if travelled > (0.3 if n >= LARGE else 0.05) or (len(steps) > 2 and steps[-1] > steps[-2] / 3):
-            model, travelled = Condensed(point), 0.0
-            quadratic, cost_z = Quadratic(model, costates, u_scale), model.cost_z
+            (model, cost_z), travelled = point.linearised(), 0.0
+            quadratic = Quadratic(point, model, costates, u_scale)
             H_uu = np.diagonal(quadratic.hessians, axis1=-2, axis2=-1)[..., n:]
         else:  # old matrices only slow the convergence, as long as the Hamiltonian's gradient is exact
             rates_z, cost_z = point.jacobians()
@@ -62,7 +61,7 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
             return None
         if len(steps) < 4 and follows and moved > last_step and steps[-1] < 1 and np.isfinite(law).all():
             old, (point, costates) = point.mesh.widths, _following(point, costates, law)
-            u, x_scale, model.point = point.u, state_scales(point.polynomials, costates, sizes), point
+            u, x_scale, quadratic.point = point.u, state_scales(point.polynomials, costates, sizes), point
             travelled += np.abs(point.mesh.widths / old - 1).max() if len(point.mesh) == len(old) else 1.0
     # The objective hardly feels the error left in the controls, but it feels that in the equations.
     left = steps[-1] * travelled

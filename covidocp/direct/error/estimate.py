@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Iterate, scattered
+from covidocp.direct.mesh import Flags, basis
+from covidocp.direct.structure.arcs import FREE, sides
 from covidocp.direct.structure.valleys import Valleys
 from covidocp.model.compiled import Pointwise
 from covidocp.model.equations import rows
@@ -18,11 +20,14 @@ from covidocp.model.piecewise import Piecewise, differentiation, lagrange, quadr
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import POINTS, Sizes, control_sizes
 
-from .activity import SIGNS, Activity, spare_at_end
+from .constraints import Limits
 from .gap import Parabolas
 
 # From values at POINTS to their integrals from 0 to each later point.
 ANTIDERIVATIVE = np.linalg.inv(differentiation(POINTS)[1:, 1:])
+FLOOR = 1e-3  # of a state's peak: its errors are judged against no less
+CLOSED = 30  # closing a jump of the costates takes away all but this part of the error that it shows
+PRICED = 1e-6  # a constraint with a smaller relative price does not feel errors in the states
 
 
 @dataclass(frozen=True)
@@ -31,36 +36,28 @@ class Estimate:
 
     sizes: Sizes
     consistency: Array  # in the objective, from integrating this control inexactly
-    gap: Array  # in the objective, from this control not being the best
-    constraints: Activity
-    barrier: float  # in the objective, from the barrier's distance to the terminal and integral constraints
+    gaps: Array  # in the objective, from each control not being the best
+    limits: Limits
+    barrier: float  # in the objective
     states: Array  # in the worst state or costate, within the interval
     drift: Array  # in the worst state, at the interval's end; zero unless a constraint binds, which then feels it
     controls: Array  # in the worst control that has a law
     law: Array  # the unclipped minimiser of the Hamiltonian at POINTS: (intervals, points, controls)
-    better: Array  # likewise, the bottom of a deeper valley of the Hamiltonian, or NaN
+    chatters: bool  # whether the Hamiltonian has a deeper valley than that in which a control lies
     costates: Piecewise
 
-    @property
-    def active(self) -> NDArray[np.bool_]:
-        return self.constraints.active
-
-    @property
-    def violation(self) -> Array:
-        return self.constraints.violation
-
-    @property
+    @cached_property
     def objective(self) -> Array:
-        return self.consistency + self.gap + self.constraints.cost
+        return self.consistency + self.gaps.sum(axis=1) + self.limits.cost
 
-    @property
+    @cached_property
     def error(self) -> float:
         total = float(self.objective.sum() + self.barrier)
         return math.inf if math.isnan(total) else total
 
 
 class Estimator:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, on_states: Flags) -> None:
         s = problem.symbols
         n, path = s.x.numel(), problem.indices("path")
         integral, terminal = problem.indices("integral"), problem.indices("terminal")
@@ -70,108 +67,132 @@ class Estimator:
         hamiltonian = running + ca.dot(costates, s.dynamics)
         H_u = ca.gradient(hamiltonian + ca.dot(mu, rows(g, path)), s.u)
         H_uu, f_xx = ca.diag(ca.jacobian(H_u, s.u)), ca.diag(ca.jacobian(s.dynamics, s.x))
-        self._pointwise = Pointwise(inputs, [s.dynamics, running, integrands, H_u, H_uu, f_xx])
-        self.valleys = Valleys(problem, inputs, hamiltonian, H_uu)
-        self._on_controls = {
-            j: Pointwise(s.arguments, [g[i], ca.gradient(g[i], s.u)])
-            for j, i in enumerate(path)
-            if not ca.depends_on(g[i], s.x)
-        }
+        self._pointwise = Pointwise(inputs, [s.dynamics, running, H_u, H_uu, f_xx])
+        self.valleys, self._on_states = Valleys(problem, inputs, hamiltonian, H_uu), on_states
         endpoint = s.terminal + ca.dot(rows(nu, terminal), rows(g, terminal))
         self._transversality = Pointwise([s.x, s.p, s.tf, nu], [ca.gradient(endpoint, s.x)])
+        if path:
+            # A multiplier moves H_u at once, or through the costates of the states that lead to its constraint.
+            level, d, pull = rows(g, path), ca.SX.sym("d"), ca.SX.zeros(s.u.shape)
+            for order in range(3):
+                pull += ca.gradient(ca.dot(mu, level), s.u) * d**order / math.factorial(order)
+                level = ca.jtimes(level, s.x, s.dynamics) * ca.DM([not ca.depends_on(each, s.u) for each in ca.vertsplit(level)])
+            self._pull = Pointwise([*s.arguments, mu, d], [pull])
 
-    def linear(self, problem: Problem, start: Iterate) -> NDArray[np.bool_]:
+    def linear(self, problem: Problem, start: Iterate) -> Flags:
         """The controls in which the Hamiltonian is nowhere convex, so that they jump or follow singular arcs."""
-        t, x = start.controls.times(start.mesh.nodes), start.x[:, 1:]
+        t, x = start.mesh.times(start.mesh.nodes), start.x[:, 1:]
         x = x + 0.1 * np.abs(x).max(axis=(0, 1)) * np.abs(scattered(x.shape))
         costates, mu = scattered(x.shape[::-1]).T, scattered(start.densities.shape)
         nu = scattered((*t.shape, len(start.multipliers)))
-        H_uu = self._pointwise(t[..., None], x, start.u, problem.p, start.mesh.horizon, costates, mu, nu)[4]
+        H_uu = self._pointwise(t[..., None], x, start.u, problem.p, start.mesh.horizon, costates, mu, nu)[3]
         lower, upper = problem.bounds
-        return ~(H_uu > 0).any(axis=(0, 1)) & (lower < upper)
+        return ~(H_uu > 0).any(axis=(0, 1)) & (lower < upper) & ~_stepwise(problem)
 
     def __call__(self, problem: Problem, iterate: Iterate, strict: bool = False) -> Estimate:
         """If `strict`, a state that is small now and large later is judged against its size now."""
         mesh, states, sizes = iterate.mesh, iterate.states, iterate.sizes(problem)
-        constraints = Activity.of(problem, iterate, sizes)
-        costates, jumps = self._costates(problem, iterate, constraints.active)
+        limits = Limits.of(problem, iterate, sizes, self._on_states)
+        costates, jumps = self._costates(problem, iterate, np.asarray(limits.binds[..., self._on_states].any(axis=(1, 2))))
         x, u = states.sample(POINTS), np.clip(iterate.controls.sample(POINTS), *problem.bounds)
         t, lam, mu = states.inner_times(POINTS)[..., None], costates.sample(POINTS), iterate.nodal(iterate.densities)
         arguments = [t, x, u, problem.p, mesh.breaks[-1:], lam, mu.sample(POINTS), iterate.multipliers]
-        f, running, integrands, H_u, H_uu, f_xx = self._pointwise(*arguments)
+        f, running, H_u, H_uu, f_xx = self._pointwise(*arguments)
         weights = mesh.widths[:, None] * quadrature(POINTS)
 
         # The dual-weighted residual: to first order, a residual r in the equations moves the objective by lambda . r.
         residual = f - states.derivative().sample(POINTS)
         consistency = (weights * (running[..., 0] + (lam * residual).sum(axis=-1))).sum(axis=1) - iterate.costs
         missed = _state_errors(mesh.widths, x, residual, f_xx, sizes, strict)
-        costate_sizes = np.abs(lam).max(axis=(0, 1)) + 1e-3 * sizes.objective / sizes.states
+        costate_sizes = np.abs(lam).max(axis=(0, 1)) + FLOOR * sizes.objective / sizes.states
 
         parabolas = Parabolas(u, H_uu, *problem.bounds, control_sizes(problem, u), self.valleys.controls)
-        H_u, unspent = self._without_arbitrary_multipliers(problem, arguments, parabolas, H_u)
-        at_hand = parabolas.gain(H_u)
-        deeper, better = self.valleys.deeper(problem, arguments, parabolas, at_hand)
-        gain, law = np.maximum(at_hand, deeper) + unspent, parabolas.law(H_u)
-        # Next to a bound the barrier blurs a control, the more the shorter the interval: no finer mesh mends that.
-        blur = np.sqrt(iterate.barrier / (mesh.weights[:, -1, None, None] * H_uu))
-        blur *= np.minimum(1, blur / np.minimum(u - parabolas.lower, parabolas.upper - u))
-        miss = (
-            np.where(H_uu > 0, np.abs(np.clip(law, *problem.bounds) - u) - 4 * np.nan_to_num(blur), 0.0)
-            / parabolas.size
-        )
+        gain = parabolas.gain(H_u)
+        if limits.binding.any():
+            H_u, gain = self._on_limits(problem, iterate, limits, arguments, parabolas, H_u, gain)
+        deeper, chatters = self.valleys.deeper(problem, arguments, H_uu, gain)
+        law, continuous = parabolas.law(H_u), ~_stepwise(problem)
+        has_law = (H_uu > 0) & continuous & ~limits.binding[:, None, None]
+        miss = np.where(has_law, np.abs(np.clip(law, *problem.bounds) - u), 0.0) / parabolas.size
 
-        spare = spare_at_end(problem, iterate, np.einsum("kj,kjq->q", weights, integrands))
-        binds = constraints.active.any() or (spare < 1e-5 * sizes.constraints).any()
+        priced = limits.binding.any() or (np.abs(iterate.multipliers) * sizes.constraints > PRICED * sizes.objective).any()
         return Estimate(
             sizes,
             consistency=np.abs(consistency) / sizes.objective,
-            gap=(weights * gain).sum(axis=1) / sizes.objective,
-            constraints=constraints,
-            barrier=float(np.abs(iterate.multipliers) @ np.where(spare < np.inf, spare, 0.0)) / sizes.objective,
-            # Closing a jump takes away nearly all of the error that it shows.
-            states=np.maximum(missed.max(axis=(1, 2)), np.abs(jumps / costate_sizes).max(axis=1) / 30),
-            drift=missed[:, -1].max(axis=1) * binds,
-            controls=miss.max(axis=(1, 2)).clip(0),
+            gaps=(weights[..., None] * np.maximum(gain, deeper)).sum(axis=1) * continuous / sizes.objective,
+            limits=limits,
+            barrier=iterate.barrier,
+            states=np.maximum(missed.max(axis=(1, 2)), np.abs(jumps / costate_sizes).max(axis=1) / CLOSED),
+            drift=missed[:, -1].max(axis=1) * priced,
+            controls=miss.max(axis=(1, 2)),
             law=law,
-            better=better,
+            chatters=chatters,
             costates=costates,
         )
 
-    def _without_arbitrary_multipliers(
-        self, problem: Problem, arguments: list[Array], parabolas: Parabolas, H_u: Array
-    ) -> tuple[Array, Array | float]:
-        """H_u with the best multiplier of each constraint on the controls alone, and multiplier times slack."""
-        unspent: Array | float = 0.0
-        for j, constraint in self._on_controls.items():
-            (g, g_u), mu = constraint(*arguments[:5]), arguments[6][..., j]
-            sign = SIGNS[problem.constraints[problem.indices("path")[j]].relation]
-            flip = sign or 1.0
-            best = flip * parabolas.best_multiplier(H_u, flip * mu, flip * g[..., 0], flip * g_u, equality=not sign)
-            H_u, unspent = H_u + (best - mu)[..., None] * g_u, unspent + np.abs(best * g[..., 0])
-        return H_u, unspent
+    def _on_limits(
+        self,
+        problem: Problem,
+        iterate: Iterate,
+        limits: Limits,
+        arguments: list[Array],
+        parabolas: Parabolas,
+        H_u: Array,
+        gain: Array,
+    ) -> tuple[Array, Array]:
+        """H_u and the gain where constraints bind. Any multipliers of the right sign give a bound: take the best."""
+        mesh, binding, weights = iterate.mesh, limits.binding[:, None, None], quadrature(POINTS)
+        # The constraint, not the spring, sets the top mode there, so the spring only shifts the multiplier.
+        top = iterate.nodal(basis(mesh.degree).top_mode @ iterate.u).sample(POINTS) * binding
+        H_u = H_u + iterate.stiffness * top
+        gain = parabolas.gain(H_u) + iterate.stiffness * top**2 / 2
 
-    def _costates(self, problem: Problem, iterate: Iterate, active: NDArray[np.bool_]) -> tuple[Piecewise, Array]:
+        # A point mass inside an interval makes the costates' polynomial ring. Spread evenly, it does not.
+        lam = arguments[5]
+        last = np.vstack([lam[1:, 0], lam[-1:, -1]])
+        even = lam[:, :1] + POINTS[:, None] * (last - lam[:, 0])[:, None]
+        calm = parabolas.gain(self._pointwise(*arguments[:5], even, *arguments[6:])[2])
+        better = limits.binding & ((weights @ calm).sum(axis=1) < (weights @ gain).sum(axis=1))
+        gain = np.where(better[:, None, None], calm, gain)
+
+        # Along an arc, a multiplier of the wrong sign says that the constraint should be left for a while.
+        signs = np.array([{"<=": 1.0, ">=": -1.0, "==": 0.0}[problem.constraints[i].relation] for i in problem.indices("path")])
+        wrong = np.where(signs * iterate.densities < 0, iterate.densities, 0.0) * limits.binds.all(axis=1)[:, None]
+        if wrong.any():
+            t, u = mesh.times(mesh.nodes)[..., None], np.clip(iterate.u, *problem.bounds)
+            (pull,) = self._pull(t, iterate.x[:, 1:], u, problem.p, mesh.horizon, wrong, mesh.weights[..., None])
+            H_uu = parabolas.H_uu.min(axis=1, keepdims=True)
+            at_nodes = Parabolas(u, H_uu, *problem.bounds, parabolas.size, [])
+            free = (sides(problem, iterate) == FREE).all(axis=1)
+            gain = gain + (quadrature(mesh.nodes) @ at_nodes.gain(-pull) * free)[:, None]
+        return H_u, gain
+
+    def _costates(self, problem: Problem, iterate: Iterate, held: Flags) -> tuple[Piecewise, Array]:
         """Continuous costates, one order more accurate than the polynomial through their nodal values; and its jumps.
 
         That polynomial is very accurate at its interval's start but jumps at the end. Closing the jump with the
         polynomial that vanishes at the mirrored nodes gives the collocation solution of the adjoint equations.
+        Where a state is `held` at a limit, the jump may be real.
         """
         assert iterate.costates is not None
         mesh = iterate.mesh
         values = iterate.nodal(iterate.costates).sample(mesh.state_nodes)
         (last,) = self._transversality(iterate.x[-1, -1], problem.p, mesh.horizon, iterate.multipliers)
         jumps = np.vstack([values[1:, 0], last]) - values[:, -1]
-        jumps[active[:, -1].any(axis=-1)] = 0.0  # at an active constraint the jump may be real
+        jumps[held] = 0.0
         closing = lagrange(mesh.state_nodes, 1 - mesh.state_nodes)[:, 0]
-        costates = Piecewise(mesh.breaks, mesh.state_nodes, values + closing[:, None] * jumps[:, None])
-        return costates, jumps * np.expand_dims(~active.any(axis=(1, 2)), 1)
+        return Piecewise(mesh.breaks, mesh.state_nodes, values + closing[:, None] * jumps[:, None]), jumps
+
+
+def _stepwise(problem: Problem) -> Flags:
+    return np.array([control.stepwise for control in problem.controls.values()])
 
 
 def _state_errors(widths: Array, x: Array, residual: Array, f_xx: Array, sizes: Sizes, strict: bool) -> Array:
     """The error that each interval adds to each state by each later one of POINTS, against the state's size there."""
     local = np.abs(x).max(axis=1)
-    returns = np.maximum.accumulate(local[::-1])[::-1] > 1e-3 * sizes.states
-    local += np.where(strict & returns & (np.abs(x).min(axis=1) > 0), 0.0, 1e-3 * sizes.states)
+    returns = np.maximum.accumulate(local[::-1])[::-1] > FLOOR * sizes.states
+    local += np.where(strict & returns & (np.abs(x).min(axis=1) > 0), 0.0, FLOOR * sizes.states)
     damping = 1 + widths[:, None] * np.maximum(-f_xx, 0).min(axis=1) / 10  # a stiff state forgets its residual
     integrals = ANTIDERIVATIVE @ residual[:, 1:]
     integrals[:, -1] = quadrature(POINTS) @ residual  # far more exact, as it must be where the error is smallest

@@ -8,15 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Iterate
-from covidocp.direct.mesh import DEGREE, Mesh, Shape
-from covidocp.direct.starts.constants import INTERVALS
-from covidocp.model.piecewise import Piecewise
+from covidocp.direct.mesh import DEGREE, Flags, Mesh
+from covidocp.direct.record import Answer
+from covidocp.direct.starts.simulated import INTERVALS
+from covidocp.direct.structure import arcs
+from covidocp.direct.structure.kinks import Laws
+from covidocp.direct.structure.known import with_known_breaks
 from covidocp.model.problem import Problem
-from covidocp.simulation.margins import POINTS, allowed_violation, control_sizes
+from covidocp.simulation.margins import POINTS, allowed_violation
 
 from .estimate import Estimate
 
@@ -53,15 +55,7 @@ class Goal:
         return Goal(max(min(self.tol, 30 * error) / 10, asked / 1e4, 1e-13))
 
     def reached(self, estimate: Estimate) -> bool:
-        return estimate.error <= self.objective and estimate.violation.max() <= self.violation
-
-    def nearly(self, estimate: Estimate) -> bool:
-        return estimate.error <= 1.2 * self.objective and estimate.violation.max() <= 2.4 * self.violation
-
-    def settles_for(self, coarser: Estimate, finer: Estimate) -> bool:
-        """Whether a finer mesh has added only noise to the estimate. A great leap casts doubt on a near miss."""
-        stuck = not self.reached(finer) and finer.error > coarser.error / 2
-        return stuck and (finer.error < 30 * self.tol or self.reached(coarser))
+        return estimate.error <= self.objective and estimate.limits.violation.max() <= self.violation
 
     def polished(self, estimate: Estimate) -> bool:
         """A near miss of the trajectories' goals is not worth another mesh."""
@@ -72,51 +66,39 @@ class Goal:
         )
 
 
-def pinned(
-    problem: Problem, guess: Iterate, iterate: Iterate, estimate: Estimate, linear: NDArray[np.bool_]
-) -> Iterate:
-    """`guess` with its controls fixed where their law lies clearly beyond a bound.
+import os
 
-    IPOPT's barrier would keep them a little inside, which rounds off kinks and leaks into states that they shut off.
-    """
-    (lower, upper), size, mesh = problem.bounds, control_sizes(problem, iterate.u), guess.mesh
-    law = Piecewise(iterate.mesh.breaks, POINTS, np.clip(estimate.law, lower - 10 * size, upper + 10 * size))
-    values, margin = law.on(mesh.breaks, mesh.nodes).values, 1e-4 * size
-    high = (values > upper + margin) & (guess.u > upper - 100 * margin)
-    low = (values < lower - margin) & (guess.u < lower + 100 * margin)
-    pins = (1.0 * high - low) * ~linear
-    return dataclasses.replace(guess, pins=pins if pins.any() else None)
-
-
-def deepened(guess: Iterate, iterate: Iterate, estimate: Estimate) -> Iterate:
-    """`guess` with its controls moved into the deeper valleys of the Hamiltonian, if any were found."""
-    if np.isnan(estimate.better).all():
-        return guess
-    old = iterate.controls.times(POINTS).ravel()
-    nearest = np.searchsorted((old[1:] + old[:-1]) / 2, guess.controls.times(guess.mesh.nodes))
-    better = estimate.better.reshape(len(old), -1)[nearest]
-    return dataclasses.replace(guess, u=np.where(np.isnan(better), guess.u, better))
+RP=int(os.environ.get("RP",6))
+MOVE=int(os.environ.get("MOVE",0))
+def refine(problem: Problem, answer: Answer, goal: Goal) -> Iterate:
+    iterate, estimate, linear = answer
+    kinks = Laws(problem, iterate.controls, estimate.law, bool(estimate.limits.binding.any())).kinks(linear)
+    side = arcs.sides(problem, iterate)
+    rough = estimate.limits.joining | (np.ptp(side, axis=1)[:, linear] > 0).any(axis=1)
+    mesh = _refine(iterate.mesh, estimate, goal, kinks, rough)
+    if MOVE:
+        times = [each.time for j in np.flatnonzero(linear) for each in arcs.junctions(problem, iterate, side, j)]
+        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(np.array(times), "junctions" if MOVE > 1 else None)
+    return iterate.on(with_known_breaks(problem, mesh))
 
 
-def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array, slow: bool = False) -> Mesh:
-    """Split each interval as its errors and their orders of convergence ask, and put a break on each kink.
-
-    If the error falls only `slow`ly, some corner is at fault. It pollutes the estimates elsewhere, which can wait.
-    """
+def _refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array, rough: Flags) -> Mesh:
+    """Split each interval as its errors and their orders of convergence ask, and put a break on each kink."""
     kinked = np.zeros(len(mesh), dtype=bool)
     k = mesh.containing(kinks)
     share = (kinks - mesh.breaks[k]) / mesh.widths[k]
     kinked[k[(share > 0.002) & (share < 0.998)]] = True
-    rough = (mesh.shapes == Shape.CONSTANT).any(axis=1) | estimate.active.any(axis=(1, 2))
 
-    allowance = goal.objective / len(mesh) if estimate.error > goal.objective else np.inf
     s = mesh.degree
-    # The errors of an interval with a kink go away when a break lands on it, so they count for little.
+    errors = estimate.objective - 3 * estimate.barrier * np.maximum(mesh.widths / mesh.horizon, 1e-3)
+    goal = Goal(max(goal.tol, estimate.objective[rough].sum() / 300), goal.warm)
+    allowance = goal.objective / len(mesh) if estimate.error > goal.objective else np.inf
+    smooth = np.where(estimate.consistency > estimate.objective / 2, 2 * s - 2, s + 1)
     demands: list[tuple[Array, Any, int]] = [
-        (estimate.objective / allowance, np.where(rough, 4, 2 * s - 2), 2 * DEGREE - 2),
+        (errors / allowance, np.where(rough, 2, smooth), 2 * DEGREE - 2),
         (estimate.states / goal.states, s + 1, DEGREE + 1),
         (estimate.controls / goal.controls, np.where(rough, 3, s), DEGREE),
-        (estimate.violation / goal.violation, 3, 3),
+        (estimate.limits.violation / goal.violation, np.where(rough, 2, s), DEGREE),
     ]
     if estimate.drift.sum() > goal.violation:
         demands.append((estimate.drift * len(mesh) / goal.violation, 2 * s - 2, 2 * DEGREE - 2))
@@ -124,14 +106,10 @@ def refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array, slow: bool 
     for ratio, order, next_order in demands:
         ratio = np.nan_to_num(ratio, nan=1e9)
         if s < DEGREE:
-            ratio, order = ratio * np.minimum(estimate.states * 10, 1) ** ((next_order - order) / (s + 1)), next_order
+            ratio = ratio * np.where(rough, 0.3, np.minimum(estimate.states * 10, 1) ** ((next_order - s - 1) / (s + 1)))
+            order = np.where(rough, order, next_order)
         pieces = np.maximum(pieces, np.where(ratio > 1, (2 * ratio) ** (1 / order), 1))
-    if slow:
-        worst = np.max([np.nan_to_num(demands[i][0], nan=1e9) for i in (0, 3)], axis=0)
-        shares = [np.nan_to_num(ratio, nan=1e9) for ratio in (demands[0][0], demands[3][0])]
-        urgent = np.any([(ratio > 1) & (ratio > ratio.max() / 30) for ratio in shares], axis=0)
-        pieces[~urgent & (estimate.states < 1e-3) & (worst.max() > 100)] = 1
-    pieces = np.minimum(pieces, np.where(kinked & (estimate.states < 1e-2), 3, MOST_PIECES))
+    pieces = np.minimum(pieces, np.where(kinked & (estimate.states < 1e-2), 3, np.where(rough, RP, MOST_PIECES)))
     pieces[mesh.widths < 1e-11 * mesh.horizon] = 1
     return mesh.split(np.ceil(pieces).astype(np.intp)).through(kinks).of_degree(DEGREE)
 
@@ -153,4 +131,4 @@ def thinned(problem: Problem, mesh: Mesh, estimate: Estimate, goal: Goal) -> Mes
         spare[k] &= not spare[k - 1]
     if not 0.15 * len(mesh) < spare.sum() <= len(mesh) - INTERVALS:  # never coarser than a start from cold
         return mesh
-    return mesh.with_breaks(np.delete(mesh.breaks, 1 + np.flatnonzero(spare)))
+    return mesh.without(spare)

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from covidocp.base.frozen import Array
+from covidocp.direct.levers import Index, Vector
 from covidocp.model.piecewise import merged
 
 from .element import Element
 
-Index = NDArray[np.intp]
 OBJECTIVE = 0  # the row that is minimised
 
 
@@ -41,24 +41,6 @@ class Triplets:
         starts = np.searchsorted(places, np.arange(width + 1) * height)
         sparsity = ca.Sparsity(height, width, starts.tolist(), (places % height).tolist())
         return ca.DM(sparsity, np.bincount(slots, v * row_scale[i] * column_scale[j], len(places)).tolist())
-
-
-class Vector:
-    """Variables or rows, each with a guess (for a row, of its multiplier), a typical size and bounds."""
-
-    def __init__(self) -> None:
-        self._blocks: list[Array] = []
-        self._size = 0
-
-    def add(self, guess: ArrayLike, scale: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Index:
-        block = np.array(np.broadcast_arrays(guess, scale, lower, upper), dtype=float)
-        self._blocks.append(block.reshape(4, -1))
-        self._size += block[0].size
-        return np.arange(self._size - block[0].size, self._size).reshape(block.shape[1:])
-
-    def arrays(self) -> Array:
-        """Guess, scale, lower and upper."""
-        return np.hstack(self._blocks)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class SymbolicElement:
 
     def __init__(self, z: ca.SX, p: ca.SX, y: ca.SX, varying: int) -> None:
         self.inputs, self.outputs = z.numel(), y.numel()
-        self._varying = varying
+        self.varying = varying
         weights, rest = ca.SX.sym("weights", self.outputs), self.inputs - varying
         jacobian = ca.horzcat(ca.jacobian(y, z[:varying]), ca.SX(self.outputs, rest))
         hessian = ca.diagcat(ca.hessian(ca.dot(weights, y), z[:varying])[0], ca.SX(rest, rest))
@@ -60,10 +60,10 @@ class SymbolicElement:
         return self._value(z, p)[0]
 
     def jacobians(self, z: Array, p: Array) -> Array:
-        return _dense(self._jacobian(z, p)[0], self._jacobian_places, self.outputs, self._varying)
+        return _dense(self._jacobian(z, p)[0], self._jacobian_places, self.outputs, self.varying)
 
     def hessians(self, z: Array, p: Array, weights: Array) -> Array:
-        return _dense(self._hessian(z, p, weights)[0], self._hessian_places, self._varying, self._varying)
+        return _dense(self._hessian(z, p, weights)[0], self._hessian_places, self.varying, self.varying)
 
     def _mapped(self, pointwise: Pointwise, z: ca.MX, p: Array, *more: ca.MX) -> ca.MX:
         count = z.numel() // self.inputs
@@ -92,6 +92,7 @@ class Elements:
         self._inputs = ca.vertcat(s.x, s.u, s.t, h, s.tf)
         self._outputs = ca.vertcat(h * ca.vertcat(s.dynamics, s.running, rows(s.left, integral)), rows(g, path))
         self._at_end = ca.vertcat(s.terminal, rows(g, terminal), -rows(s.right, integral))
+        self.on_states = np.array([not ca.depends_on(g[i], s.u) for i in path], dtype=bool)  # of the path constraints
         self._nodes: dict[bool, SymbolicElement] = {}
 
     def node(self, moving: bool = False) -> SymbolicElement:

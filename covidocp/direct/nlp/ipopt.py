@@ -12,6 +12,7 @@ import numpy as np
 
 from covidocp.base.errors import InputError
 from covidocp.base.frozen import Array
+from covidocp.direct.iterate import Effort, Stalled
 from covidocp.model.compiled import call
 from covidocp.model.method import Settings
 
@@ -30,24 +31,6 @@ REASONS = {
 }
 
 
-class Stalled(RuntimeError):
-    """The NLP was not solved. `runaway` if its objective or variables were growing without limit."""
-
-    def __init__(self, reason: str, runaway: bool = False) -> None:
-        super().__init__(reason)
-        self.runaway = runaway
-
-
-@dataclass(frozen=True)
-class Effort:
-    """The barrier's relative bias on the objective at the start of a solve, and that wanted at its end."""
-
-    start: float
-    end: float
-    iterations: int = 300
-    last_step: float = 0.0  # where `newton` may stop instead
-
-
 @dataclass(frozen=True)
 class Result:
     """In the problem's own units. The multipliers are those of the rows, the objective's included."""
@@ -59,7 +42,7 @@ class Result:
     weights: Array  # the multipliers of the outputs
     objective: float
     iterations: int
-    barrier: float
+    barrier: float  # its relative bias on the objective
 
 
 def solve(nlp: Nlp, effort: Effort, warm: bool, settings: Settings) -> Result:
@@ -68,7 +51,7 @@ def solve(nlp: Nlp, effort: Effort, warm: bool, settings: Settings) -> Result:
     functions = nlp.functions()
     free = lower < upper
     barriers = (np.isfinite(lower) & free).sum() + (np.isfinite(upper) & free).sum() + (row_lower < row_upper).sum()
-    options = _options(effort, OBJECTIVE_SIZE / barriers, warm, settings)
+    options = _options(effort, OBJECTIVE_SIZE / max(barriers, 1), warm, settings)
     options["mumps_pivot_order"] = METIS if nlp.width > 50 else AMD
     solver = _solver(functions, options, settings)
 
@@ -90,7 +73,7 @@ def solve(nlp: Nlp, effort: Effort, warm: bool, settings: Settings) -> Result:
         weights * row_scale[0],
         float(answer["f"] * row_scale[0]),
         stats["iter_count"],
-        stats["iterations"]["mu"][-1] * row_scale[0] if "iterations" in stats else 0.0,
+        stats["iterations"]["mu"][-1] * barriers / OBJECTIVE_SIZE if "iterations" in stats else 0.0,
     )
 
 

@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
+from collections.abc import Iterable
 
 import casadi as ca
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.direct.iterate import Iterate
-from covidocp.direct.mesh import DEGREE, Mesh
-from covidocp.direct.nlp.ipopt import Effort, Stalled
+from covidocp.direct.iterate import Effort, Iterate, Stalled
+from covidocp.direct.mesh import DEGREE
 from covidocp.direct.nlp.transcription import Transcription
+from covidocp.direct.structure.known import with_known_breaks
 from covidocp.model.method import Settings
-from covidocp.model.piecewise import quadrature, subdivide
 from covidocp.model.problem import Problem
-from covidocp.simulation.margins import Margins, allowed_violation, violation
+from covidocp.simulation.breaks import has_corners
+from covidocp.simulation.failure import BlowUp
+from covidocp.simulation.margins import allowed_violation, violation
+from covidocp.simulation.pricing import price
 
-MOST_MESHES = 5
+log = logging.getLogger(__name__)
+
+INTERVALS, MOST_MESHES = 24, 5
+KEPT = 1e-7  # a smaller sum of relative violations is none
+STEADY = 0.03  # a violation that changes by less on a finer mesh, with its freer control, is real
+PART = 0.02  # of the worst violation, or of the objective: from which on a constraint is part of the conflict
 
 
 def violated_at_start(problem: Problem, tol: float) -> str | None:
@@ -35,51 +44,58 @@ def violated_at_start(problem: Problem, tol: float) -> str | None:
 
 
 def least_violation(
-    nlp: Transcription, problem: Problem, start: Iterate, settings: Settings
+    nlp: Transcription, problem: Problem, starts: Iterable[Iterate], settings: Settings
 ) -> tuple[str | None, Iterate | None]:
-    """Minimise the constraints' violations. Returns the message if they stay; else a start that keeps them, if any."""
-    constant = np.ones(len(problem.controls), dtype=bool)
-    guess = start.on(
-        Mesh.plain(subdivide(start.mesh.breaks, [1 + 30 // len(start.mesh)] * len(start.mesh)), DEGREE, constant)
-    )
-    guess = _cold(guess)
-    previous = np.inf
-    for _ in range(MOST_MESHES):
-        sizes = guess.sizes(problem)
+    """Minimise the constraints' violations from each start. Returns the message if they stay, or a start without any.
+
+    Slopes cannot see across a jump or a corner, so there a violation that stays is no evidence.
+    """
+    closest: tuple[Iterate, Array] | None = None
+    for start in starts:
         try:
-            iterate = nlp.solve(problem, guess, sizes, Effort(1e-2, 1e-9), settings, elastic=True)
-        except Stalled:
-            return None, None
-        least = iterate.objective
-        if least < 1e-7:
-            return None, dataclasses.replace(_cold(iterate), objective=start.objective)
-        # Trust a violation only once a finer mesh, with its freer control, leaves most of it.
-        if abs(previous - least) < 0.03 * least:
-            return _message(problem, iterate, sizes.constraints), None
-        previous = least
-        guess = _cold(iterate.on(iterate.mesh.split(np.full(len(iterate.mesh), 2))))
-    return None, None
+            iterate, sizes = _least(nlp, problem, start, settings, np.inf if closest is None else closest[0].objective)
+        except Stalled as failure:
+            log.info("Minimising the violations gave up: %s", failure)
+            continue
+        log.info("The least sum of violations from this start is %.3g", iterate.objective)
+        if iterate.objective < KEPT:
+            return None, dataclasses.replace(iterate.without_multipliers(), objective=start.objective)
+        if closest is None or iterate.objective < closest[0].objective:
+            closest = iterate, sizes
+    if closest is None or has_corners(problem) or settings.seconds_left <= 0:
+        return None, None
+    try:
+        return _message(problem, *closest, settings), None
+    except BlowUp:
+        return None, None
 
 
-def _cold(iterate: Iterate) -> Iterate:
-    return dataclasses.replace(
-        iterate, costates=None, multipliers=0 * iterate.multipliers, densities=0 * iterate.densities
-    )
+def _least(
+    nlp: Transcription, problem: Problem, start: Iterate, settings: Settings, known: float
+) -> tuple[Iterate, Array]:
+    mesh = start.mesh.split(1 + INTERVALS // len(start.mesh)).of_degree(DEGREE)
+    previous, sizes = known, start.sizes(problem)
+    for _ in range(MOST_MESHES):
+        guess = start.on(with_known_breaks(problem, mesh)).without_multipliers()
+        start = nlp.solve(problem, guess, sizes, Effort(1e-2, 1e-9), settings, elastic=True)
+        if start.objective < KEPT or (abs(previous - start.objective) < STEADY * start.objective and not start.provisional):
+            return start, sizes.constraints
+        previous, mesh = start.objective, start.mesh.split(1 + (not start.provisional))
+    raise Stalled("finer meshes keep changing them")
 
 
-def _message(problem: Problem, iterate: Iterate, sizes: Array) -> str:
-    mesh, integral = iterate.mesh, problem.indices("integral")
-    t = iterate.controls.times(mesh.nodes)[..., None]
-    left = problem.equations.values(t, iterate.x[:, 1:], iterate.u, problem.p, mesh.horizon)[3]
-    integrals = np.einsum("k,j,kjq->q", mesh.widths, quadrature(mesh.nodes), left[..., integral])
-    missed = Margins.of(problem).missed(problem, iterate.states, iterate.controls, integrals)
+def _message(problem: Problem, iterate: Iterate, sizes: Array, settings: Settings) -> str | None:
+    """None unless another integration shows the violation too."""
+    missed = price(problem, iterate.controls, 1e-6, settings.deadline).missed
     share = missed / sizes
-    worst = [i for i in np.argsort(-share) if share[i] > 0.02 * share.max()]
+    if not share.max() > iterate.objective / 2 / len(share):
+        return None
+    worst = [i for i in np.argsort(-share) if share[i] > PART * share.max()]
     misses = " and ".join(f"{problem.constraints[i].name} by {missed[i]:.3g}" for i in worst)
     # A constraint that is kept is part of the conflict if its multiplier says that loosening it would help.
     prices = np.abs(iterate.multipliers)
-    prices[problem.indices("path")] = np.abs(iterate.densities * mesh.weights[..., None]).sum(axis=(0, 1))
-    kept = [c.name for i, c in enumerate(problem.constraints) if i not in worst and prices[i] * sizes[i] > 1e-3]
+    prices[problem.indices("path")] = np.abs(iterate.masses).sum(axis=(0, 1))
+    kept = [c.name for i, c in enumerate(problem.constraints) if i not in worst and prices[i] * sizes[i] > PART / 20]
     keeping = f", in order to keep {' and '.join(kept)}" if kept else ""
     return (
         f"No control was found that keeps the constraints: the closest misses {misses}{keeping}. "

@@ -2,110 +2,100 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
+import logging
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
-from covidocp.direct.condensed.descent import descend
-from covidocp.direct.condensed.equations import Point
 from covidocp.direct.iterate import Iterate
-from covidocp.direct.ladder import is_plain
-from covidocp.direct.mesh import FIRST_DEGREE, Mesh, Shape, radau
-from covidocp.direct.nlp.ipopt import Effort, Stalled
-from covidocp.direct.outcome import Outcome
-from covidocp.model.method import ControlLaw, Guess, Settings
-from covidocp.model.piecewise import subdivide
+from covidocp.direct.nlp.transcription import Transcription
+from covidocp.direct.record import Record
+from covidocp.model.method import ControlLaw, Guess
+from covidocp.model.piecewise import Piecewise, gauss
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution
-from covidocp.simulation.flow import BlowUp
+from covidocp.simulation.failure import BlowUp
+from covidocp.simulation.laws import sample_controls
 
-from .constants import fence
-from .feasibility import least_violation
-from .penalty import best_start
+from .constants import Trial, constant_controls, constant_trials, ranked
+from .feasibility import least_violation, violated_at_start
+from .simulated import INTERVALS, constant_start, resting_start, simulated
+from .warm import Memory
 
-if TYPE_CHECKING:
-    from covidocp.direct.adaptive import Adaptive
+log = logging.getLogger(__name__)
+
+GUESS_INTERVALS = 30  # that are kept of a solution that is given as the guess
 
 
-class Attempts:
-    def __init__(self, method: Adaptive, problem: Problem, settings: Settings, outcome: Outcome) -> None:
-        self.method, self.problem, self.settings, self.outcome = method, problem, settings, outcome
-        self.linear = np.zeros(len(problem.controls), dtype=bool)  # the controls that enter so, along the last start
+@dataclass(frozen=True)
+class Start:
+    """Rival first iterates. A `guessed` one says which optimum is wanted, and a `warm` one is all but solved."""
 
-    def starts(self, guess: Guess | None) -> Iterator[Iterate]:
-        """Each start is asked for only when those before it have failed."""
-        problem, outcome = self.problem, self.outcome
-        with contextlib.suppress(BlowUp):
-            if isinstance(guess, Solution) and guess.has_trajectory:
-                yield from self._warm_starts(guess)
-            elif guess and not isinstance(guess, Solution):
-                yield self._guessed_start(guess)
-        for count, start in enumerate(self._cold_starts()):
-            yield start
-            if outcome.close and count > 0:
+    rivals: list[Iterate]
+    guessed: bool = False
+    warm: bool = False
+
+
+def starts(record: Record, guess: Guess | None, memory: Memory, nlp: Transcription) -> Iterator[Start]:
+    """Each start is asked for only when those before it have failed."""
+    problem, deadline = record.problem, record.settings.deadline
+    if message := violated_at_start(problem, record.settings.tol):
+        record.infeasibility = message
+        return
+    try:
+        if isinstance(guess, Solution) and guess.has_trajectory:
+            if (last := memory.start(problem, guess, record.settings.tol)) is not None:
+                log.info("Starting from the last answer, on its mesh")
+                yield Start([last], warm=True)
+            log.info("Starting from the controls of the guess")
+            yield Start([simulated(problem, _stretched(problem, guess), deadline)], guessed=True)
+        elif guess and not isinstance(guess, Solution):
+            log.info("Starting from the guess")
+            yield Start([simulated(problem, _sampled(problem, guess), deadline)], guessed=True)
+    except BlowUp as failure:
+        log.info("The guess cannot be simulated: %s", failure)
+    try:
+        yield from _cold(record, constant_trials(problem, deadline), nlp)
+    except BlowUp as failure:
+        record.blow_up = failure
+    if not record.infeasibility:
+        log.info("Starting from states at rest")
+        yield Start([resting_start(problem, constant_controls(problem)[0])])
+
+
+def _cold(record: Record, trials: list[Trial], nlp: Transcription) -> Iterator[Start]:
+    problem, settings = record.problem, record.settings
+
+    def start(trial: Trial) -> Iterate:
+        return constant_start(problem, trial.values, trial.horizon, trial.end, settings.deadline)
+
+    groups = ranked(problem, trials)
+    best = min(trials, key=lambda trial: trial[:2])
+    if not best.missed:
+        record.beat(best.cost, lambda: start(best))
+    for rank, group in enumerate(groups):
+        for trial in group:
+            log.info("Starting from the constant control %s, which costs %.4g", np.round(trial.values, 6), trial.cost)
+        yield Start([start(trial) for trial in group])
+        if rank == 0 and best.missed and not record.close:
+            tries = (start(trial) for trial in (*group[:1], trials[0], trials[-1]))
+            record.infeasibility, feasible = least_violation(nlp, problem, tries, settings)
+            if record.infeasibility:
                 return
-            if count == 0 and problem.constraints and not outcome.close:
-                outcome.infeasibility, feasible = least_violation(self.method.nlp, problem, start, self.settings)
-                # Without bounds, the first start may be far too small a control to say so.
-                if outcome.infeasibility and np.isfinite(problem.bounds).all():
-                    return
-                if feasible is not None:
-                    yield self._first_mesh(feasible)
+            if feasible is not None:
+                log.info("Starting from a control that keeps the constraints")
+                yield Start([feasible], guessed=True)
 
-    def _guessed_start(self, laws: Mapping[str, ControlLaw]) -> Iterate:
-        """A guess says which optimum is wanted, so it is left with small steps."""
-        problem = self.problem
-        start = self._first_mesh(self.method.starter.guessed(problem, laws, self.settings.deadline))
-        if not is_plain(problem, start.mesh):
-            return start
-        point = Point.of(self.method.nlp.elements, problem, start)
-        found = descend(point, start, start.sizes(problem), 1e-4, self.settings, damping=100.0)
-        return dataclasses.replace(found or start, costates=None)
 
-    def _cold_starts(self) -> Iterator[Iterate]:
-        problem, starter = self.problem, self.method.starter
-        try:
-            for rank, starts in enumerate(starter.constants(problem, self.settings.deadline)):
-                first = self._first_mesh(starts[0])
-                plain, starts = is_plain(problem, first.mesh), starts[: 1 if problem.horizon.free else None]
-                gain = 1e-3 if plain or self.linear.any() else 1e-5
-                if rank == 0 and (len(starts) > 1 or not plain):
-                    better = best_start(problem, starts, gain, self.settings)
-                    if better is not None:
-                        yield self._first_mesh(dataclasses.replace(better, costates=None) if plain else better)
-                yield first
-                if rank == 0 and not np.isfinite(problem.bounds).all():
-                    yield from self._fenced_starts(first)
-        except BlowUp:
-            self.outcome.blew_up = True
-        yield self._first_mesh(starter.resting(problem))
+def _sampled(problem: Problem, laws: Mapping[str, ControlLaw]) -> Piecewise:
+    breaks = np.linspace(0, problem.horizon.value, 2 * INTERVALS + 1)
+    return sample_controls(problem, laws, constant_controls(problem)[0], breaks).on(breaks, gauss(3))
 
-    def _fenced_starts(self, start: Iterate) -> Iterator[Iterate]:
-        """Before it knows the multipliers, IPOPT may fling an unbounded control far away. So fence it in at first."""
-        for reach in (3.0, 30.0):
-            fenced = fence(self.problem, reach * np.maximum(np.abs(start.u).max(axis=(0, 1)), 1.0))
-            with contextlib.suppress(Stalled):
-                yield self.method.nlp.solve(fenced, start, start.sizes(fenced), Effort(1e-2, 1e-6, 100), self.settings)
 
-    def _warm_starts(self, guess: Solution) -> Iterator[Iterate]:
-        problem = self.problem
-        horizon = float(np.clip(guess.horizon, problem.horizon.lower, problem.horizon.upper))
-        if start := self.method.memory.start(problem, guess, horizon, self.settings.tol):
-            self.linear = self.method.estimator.linear(problem, start)
-            if (self.linear == (start.mesh.shapes != Shape.NODAL).any(axis=0)).all():
-                yield start
-        controls = guess.trajectory.controls
-        breaks = np.append(controls.breaks[: -1 : len(controls.breaks) // 30 + 1], guess.horizon)
-        controls = controls.on(breaks, radau(1))
-        controls = dataclasses.replace(controls, breaks=np.append(breaks[:-1] * horizon / guess.horizon, horizon))
-        yield self._first_mesh(self.method.starter.simulated(problem, controls, self.settings.deadline))
-
-    def _first_mesh(self, start: Iterate) -> Iterate:
-        """Arcs, of a linear control or a path constraint, show only on a mesh that is fine enough throughout."""
-        self.linear = self.method.estimator.linear(self.problem, start)
-        wanted = 40 if self.linear.any() else 20 if self.problem.indices("path") else 1
-        pieces = np.ceil(start.mesh.widths / start.mesh.horizon * wanted - 1e-6).astype(int).clip(1)
-        return start.on(Mesh.plain(subdivide(start.mesh.breaks, pieces), FIRST_DEGREE, self.linear))
+def _stretched(problem: Problem, guess: Solution) -> Piecewise:
+    controls, horizon = guess.trajectory.controls, np.clip(guess.horizon, problem.horizon.lower, problem.horizon.upper)
+    breaks = np.append(controls.breaks[: -1 : len(controls.breaks) // GUESS_INTERVALS + 1], guess.horizon)
+    breaks = breaks[np.append(True, np.diff(breaks) > 1e-3 * guess.horizon) & (breaks < 0.999 * guess.horizon)]
+    values = controls.on(np.append(breaks, guess.horizon), gauss(1)).values
+    return Piecewise(np.append(breaks * horizon / guess.horizon, horizon), gauss(1), values)

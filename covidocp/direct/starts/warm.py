@@ -9,57 +9,52 @@ from typing import NamedTuple
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.direct.error.estimate import Estimate
 from covidocp.direct.error.refinement import Goal, thinned
 from covidocp.direct.iterate import Iterate
-from covidocp.direct.ladder import is_plain
+from covidocp.direct.mesh import Mesh
+from covidocp.direct.record import Answer
 from covidocp.model.problem import Problem
-from covidocp.model.solution import Solution, Trajectory
-from covidocp.simulation.margins import Sizes
+from covidocp.model.solution import Solution
+
+BLOAT = 1.3  # times the intervals that a solve from cold needed
 
 
-class Answer(NamedTuple):
-    problem: Problem
-    trajectory: Trajectory
-    iterate: Iterate
-    estimate: Estimate
+class Kept(NamedTuple):
+    solution: Solution
+    answer: Answer
 
 
 class Memory:
     def __init__(self) -> None:
-        self._answers: deque[Answer] = deque(maxlen=2)
+        self._kept: deque[Kept] = deque(maxlen=2)
         self._needed = 0  # the intervals of the last solve from cold
 
-    def keep(self, solution: Solution, iterate: Iterate, estimate: Estimate, cold: bool) -> None:
-        if cold:
-            self._answers.clear()
-            self._needed = len(iterate.mesh)
-        self._answers.append(Answer(solution.problem, solution.trajectory, iterate, estimate))
+    def keep(self, solution: Solution, answer: Answer, warm: bool) -> None:
+        if not warm:
+            self._kept.clear()
+            self._needed = len(answer.iterate.mesh)
+        self._kept.append(Kept(solution, answer))
 
-    @property
-    def sizes(self) -> Sizes:
-        return self._answers[-1].estimate.sizes
-
-    def start(self, problem: Problem, guess: Solution, horizon: float, tol: float) -> Iterate | None:
+    def start(self, problem: Problem, guess: Solution, tol: float) -> Iterate | None:
         """A start for `problem`, if `guess` is the last answer."""
-        if not self._answers or self._answers[-1].trajectory is not guess.trajectory:
+        if not self._kept or self._kept[-1].solution.trajectory is not guess.trajectory:
             return None
-        last = self._answers[-1]
-        start = last.iterate
-        if is_plain(problem, start.mesh):
-            mesh = thinned(last.problem, start.mesh, last.estimate, Goal(tol, warm=True))
+        solution, (start, estimate, linear) = self._kept[-1]
+        if not (linear.any() or problem.constraints or start.mesh.fixed.any() or start.mesh.junctions.any()):
+            mesh = thinned(solution.problem, start.mesh, estimate, Goal(tol, warm=True))
             start = self._extrapolated(problem) if mesh is start.mesh else start.on(mesh)
-        start = start.stretched(horizon)
-        if len(start.mesh) > 1.3 * self._needed + 5:  # refinement only adds, so it must be undone at times
-            start = start.on(start.mesh.coarsened(self._needed))
-        return start
+        start = start.stretched(float(np.clip(guess.horizon, problem.horizon.lower, problem.horizon.upper)))
+        mesh = Mesh.of(start.mesh.breaks, start.mesh.degree)
+        if len(mesh) > BLOAT * self._needed + 5:  # refinement only adds, so it must be undone at times
+            mesh = mesh.without(np.arange(len(mesh) - 1) % 2 == 0)
+        return start.on(mesh)
 
     def _extrapolated(self, problem: Problem) -> Iterate:
         """Where the values go on as they went, as in a scan, so do the solution and the breaks on its kinks."""
-        before, last = self._answers[0].iterate, self._answers[-1].iterate
+        before, last = self._kept[0].answer.iterate, self._kept[-1].answer.iterate
         if before is last or before.x.shape != last.x.shape:
             return last
-        first, second, third = (_values(each) for each in (self._answers[0].problem, self._answers[1].problem, problem))
+        first, second, third = (_values(each) for each in (*(kept.solution.problem for kept in self._kept), problem))
         old, new = _change(first, second), _change(second, third)
         share = (old @ new) / (old @ old)
         if not (abs(share) < 2.1 and np.linalg.norm(new - share * old) < 0.3 * np.linalg.norm(new)):

@@ -17,7 +17,7 @@ from covidocp.model.problem import Problem
 
 from .valleys import Valleys
 
-TRIALS = 129
+TRIALS = 128
 MOST_VALLEYS = 6
 MOST_JUMPS = 8  # more are chatter
 TRAVEL = 1e-4  # the price of crossing a control's range, against that of lying on H's peak at all nodes
@@ -31,16 +31,13 @@ def untangled(problem: Problem, valleys: Valleys, iterate: Iterate) -> Iterate |
     t, jumps = iterate.controls.times(mesh.nodes), np.zeros(mesh.weights.size - 1, dtype=bool)
     given = [t[..., None], iterate.x[:, 1:], u, problem.p, mesh.breaks[-1:], iterate.costates, iterate.densities]
     for j in valleys.controls:
-        middle, reach = np.median(u[..., j]), 4 * np.median(np.abs(u[..., j])) or 1.0
-        ends = np.array(problem.bounds)[:, j]
-        low, high = np.where(np.isfinite(ends), ends, [middle - reach, middle + reach])
-        grid = np.linspace(low, high, TRIALS)
-        H = valleys.along(problem, [*given, iterate.multipliers], j, grid).reshape(TRIALS + 1, -1)
-        if low < high and (path := _deepest_path(u[..., j].ravel(), H[0], grid, H[1:])) is not None:
+        grid, H = valleys.scan(problem, [*given, iterate.multipliers], j, TRIALS)
+        H = H.reshape(len(H), -1)
+        if grid[0] < grid[-1] and (path := _deepest_path(u[..., j].ravel(), H[0], grid, H[1:])) is not None:
             u[..., j] = path.reshape(t.shape)
             jumps |= _over_ridges(path, grid, H[1:])
     after, known = np.flatnonzero(jumps & (jumps.sum() <= MOST_JUMPS)), np.flatnonzero(mesh.junctions)
-    if mesh.shapes.any() or len(after) == len(known) == 0:  # the arcs of linear controls own the junctions
+    if len(after) == 0:
         return None if np.array_equal(u, iterate.u) else dataclasses.replace(iterate, u=u)
     if len(after) == len(known) and np.abs(after + 1 - known * mesh.degree).max() <= mesh.degree:
         return None  # next to a junction the valleys tie, and the NLP has placed it better than the nodes can
@@ -55,9 +52,8 @@ def _with_junctions(iterate: Iterate, after: NDArray[np.intp]) -> Iterate:
     # An arc that was a mistake has shrunk to a sliver, and its breaks go with its junctions.
     stale = (np.abs(old.breaks[1:-1, None] - old.breaks[old.junctions]) < 1e-3 * old.horizon).any(axis=1)
     mesh = dataclasses.replace(old, junctions=np.zeros_like(old.junctions))
-    mesh = mesh.with_breaks(np.delete(mesh.breaks, 1 + np.flatnonzero(stale))).through(times)
-    distances = np.abs(mesh.breaks[:, None] - times).min(axis=1, initial=np.inf)
-    guess = iterate.on(dataclasses.replace(mesh, junctions=distances < 1e-9 * mesh.horizon))
+    mesh = mesh.without(stale).through(times, "junctions")
+    guess = iterate.on(mesh)
     # Each new node takes the nearest old one on its own side of the jumps.
     nearest = np.searchsorted(sides, guess.controls.times(mesh.nodes) - 1e-6 * mesh.widths[:, None])
     return dataclasses.replace(guess, u=iterate.u.reshape(len(t), -1)[nearest])

@@ -6,21 +6,21 @@ import casadi as ca
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.direct.error.gap import Parabolas
 from covidocp.model.compiled import Pointwise
 from covidocp.model.equations import rows
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import violation
 
-TRIALS = np.linspace(0, 1, 33)
+TRIALS = 32  # steps across a control's range
+FAR = 4  # times its usual size, where it has no range
 
 
 class Valleys:
     """Scans each control in which the Hamiltonian is not quadratic across its range, with the others as they are."""
 
     def __init__(self, problem: Problem, inputs: list[ca.SX], hamiltonian: ca.SX, H_uu: ca.SX) -> None:
-        s = problem.symbols
-        self.controls = [j for j in range(s.u.numel()) if ca.depends_on(H_uu[j], s.u[j])]
+        s, controls = problem.symbols, list(problem.controls.values())
+        self.controls = [j for j in range(s.u.numel()) if ca.depends_on(H_uu[j], s.u[j]) and not controls[j].stepwise]
         self._limits = [i for i in problem.indices("path") if ca.depends_on(s.left[i] - s.right[i], s.u)]
         if self.controls:
             self._values = Pointwise(inputs, [hamiltonian, rows(s.left - s.right, self._limits)])
@@ -34,24 +34,23 @@ class Valleys:
         barred[0] = False
         return np.where(barred, np.inf, H[..., 0])
 
-    def deeper(
-        self, problem: Problem, arguments: list[Array], parabolas: Parabolas, at_hand: Array
-    ) -> tuple[Array, Array]:
-        """How much lower the Hamiltonian is in another valley, and the controls there (NaN where none is).
+    def scan(self, problem: Problem, arguments: list[Array], j: int, count: int) -> tuple[Array, Array]:
+        """Even values across the range of control j, or around its values if it has none; and `along` them."""
+        u, ends = arguments[2][..., j], np.array(problem.bounds)[:, j]
+        middle, reach = np.median(u), FAR * np.median(np.abs(u)) or 1.0
+        grid = np.linspace(*np.where(np.isfinite(ends), ends, [middle - reach, middle + reach]), count + 1)
+        return grid, self.along(problem, arguments, j, grid)
+
+    def deeper(self, problem: Problem, arguments: list[Array], H_uu: Array, at_hand: Array) -> tuple[Array, bool]:
+        """How much lower the Hamiltonian is in another valley of each control, and whether any lies in a wrong one.
 
         `at_hand` is how much lower it is in their own.
         """
-        u = parabolas.u
-        gain, better = np.zeros(u.shape[:-1]), np.full(u.shape, np.nan)
+        u, gain, wrong = arguments[2], np.zeros_like(at_hand), False
         for j in self.controls:
-            reach = 3 * parabolas.size[j]
-            low = parabolas.lower[j] if np.isfinite(parabolas.lower[j]) else u[..., j].min() - reach
-            high = parabolas.upper[j] if np.isfinite(parabolas.upper[j]) else u[..., j].max() + reach
-            grid = low + (high - low) * TRIALS
-            H = self.along(problem, arguments, j, grid)
+            grid, H = self.scan(problem, arguments, j, TRIALS)
             moved, depth = grid[H[1:].argmin(axis=0)], H[0] - H[1:].min(axis=0)
-            far = (depth > 0) & (np.abs(moved - u[..., j]) > 2 * (high - low) * TRIALS[1])
-            gain += np.where(far | (parabolas.H_uu[..., j] <= 0), depth.clip(0), 0.0)
-            # Halfway through a jump between two valleys, a control belongs to neither.
-            better[..., j] = np.where(far & (at_hand < depth / 100), moved, np.nan)
-        return gain, better
+            far = (depth > 0) & (np.abs(moved - u[..., j]) > 2 * (grid[1] - grid[0]))
+            gain[..., j] = np.where(far | (H_uu[..., j] <= 0), depth.clip(0), 0.0)
+            wrong |= bool(np.any(far & (at_hand[..., j] < depth)))
+        return gain, wrong

@@ -1,0 +1,252 @@
+"""The collocation NLP with all its constraints, as a chain of intervals, for the interior-point method.
+
+Everything is scaled but the states. Each inequality is a row c <= 0: first the levers' bounds, then the path
+constraints' Bernstein coefficients, then the terminal and integral constraints.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covidocp.base.frozen import Array
+from covidocp.direct.iterate import Iterate
+from covidocp.direct.levers import TIMES, Levers, path_rows
+from covidocp.direct.nlp.element import Elements
+from covidocp.model.piecewise import differentiation, quadrature
+from covidocp.model.problem import Problem
+from covidocp.simulation.margins import Sizes
+
+from .chain import Riccati
+from .equations import Condensed, batches
+
+LEAST_SHARE = 1e-3  # of the horizon, that an interval counts for in the barrier; less would drown in rounding
+
+
+@dataclass(frozen=True)
+class Values:
+    """The NLP's functions at states `x` and levers `y`."""
+
+    x: Array
+    y: Array
+    inputs: Array
+    outputs: Array
+    defects: Array
+    rows: Array
+    objective: float
+    cost: float  # the objective with the springs
+
+
+@dataclass(frozen=True)
+class Step:
+    x: Array
+    y: Array
+    rows: Array
+    nodes: Array  # in all that varies at each node
+    end: Array  # in the chain's last state
+
+
+class Stages:
+    """An interval hands on to the next its last state, the integrals so far, and the levers that they share."""
+
+    def __init__(self, elements: Elements, problem: Problem, levers: Levers, sizes: Sizes) -> None:
+        self.problem, self.levers, self.size = problem, levers, sizes.objective
+        mesh, slots = levers.mesh, levers.slots
+        self.node, self.endpoint = elements.node(levers.moving), elements.endpoint
+        self.weights, self.D = quadrature(mesh.nodes), differentiation(mesh.state_nodes)[1:]
+        self.n = n = len(problem.states)
+        self.path, self.ends = problem.indices("path"), problem.indices("terminal") + problem.indices("integral")
+        self.integrals = slice(n + 1, n + 1 + len(problem.indices("integral")))
+
+        relations = np.array([constraint.relation for constraint in problem.constraints], dtype=str)
+        self.factors = np.where(relations == ">=", -1.0, 1.0) / sizes.constraints
+        self.blend = path_rows(problem, mesh, elements.on_states) * self.factors[self.path, None, None]
+        free = levers.lower < levers.upper
+        self.low, self.high = (np.flatnonzero(free & np.isfinite(bound)) for bound in (levers.lower, levers.upper))
+        self.bounds = len(self.low) + len(self.high)
+        along = np.broadcast_to(relations[self.path, None], self.blend.shape[:3])
+        self.equality = np.concatenate([np.zeros(self.bounds, dtype=bool), along.ravel() == "==", relations[self.ends] == "=="])
+        self.spans = np.maximum(mesh.widths / mesh.horizon, LEAST_SHARE) / mesh.degree
+
+        source = np.arange(slots.shape[1])
+        source[-TIMES] += 1  # an interval starts where the one before it ends
+        shared = np.vstack([np.zeros_like(source, dtype=bool), slots[1:] == slots[:-1, source]]) & free[slots]
+        own = free[slots] & ~shared
+        self.carried, self.chosen = np.flatnonzero(shared.any(axis=0)), np.flatnonzero(own.any(axis=0))
+        self.own = own[:, self.chosen]
+        self.handed = self.integrals.stop - 1  # where the carried levers start in the chain's state
+        self.a = self.handed + len(self.carried)
+        self.columns = np.concatenate([self.carried, self.chosen])
+        self.units = levers.scale[slots][:, self.columns] * np.hstack([shared[:, self.carried], self.own])
+        varying = self.node.varying - n
+        self.by_levers = levers.inputs[:, :, :varying, self.columns] * self.units[:, None, None]
+        self.carry = (source[self.carried, None] == self.columns) * (self.units != 0)[:, None]
+        self.springs = levers.spring[:, self.columns] * self.units[:, None] * np.sqrt(mesh.widths / self.size)[:, None, None]
+        self.to_end = np.eye(n + 1, self.a)  # from the chain's last state to that of the endpoint's inputs
+        self.to_end[n] = 0.0
+        self.to_end[n, self.handed :] = (self.carried == len(source) - 2) * levers.scale[slots[0, -2]]
+
+    def values(self, x: Array, y: Array) -> Values:
+        n, levers, p = self.n, self.levers, self.problem.p
+        inputs = np.concatenate([x, levers.at_nodes(y)], axis=-1)
+        outputs = self.node.values(inputs, p)
+        totals = self.weights @ outputs[..., n : self.integrals.stop].sum(axis=0)
+        at_end = self.endpoint.values(np.append(x[-1, -1], inputs[-1, -1, -1]), p)
+        at_end[len(at_end) - len(totals) + 1 :] += totals[1:]
+        along = self.blend @ outputs[..., self.integrals.stop :].swapaxes(1, 2)[..., None]
+        below, above = (levers.lower - y) / levers.scale, (y - levers.upper) / levers.scale
+        rows = np.concatenate([below[self.low], above[self.high], along.ravel(), at_end[1:] * self.factors[self.ends]])
+        objective = float(totals[0] + at_end[0])
+        springs = float(levers.mesh.widths @ ((y[levers.slots] @ levers.spring.T) ** 2).sum(axis=1)) / 2
+        defects = outputs[..., :n] - self.D @ self.polynomials(x)
+        return Values(x, y, inputs, outputs, defects, rows, objective, (objective + springs) / self.size)
+
+    def polynomials(self, x: Array) -> Array:
+        return np.concatenate([np.vstack([self.problem.x0, x[:-1, -1]])[:, None], x], axis=1)
+
+    def split(self, rows: Array) -> tuple[Array, Array, Array, Array]:
+        """Into the lower and upper bounds, the path's (intervals, constraints, coefficients) and the end's."""
+        last = len(rows) - len(self.ends)
+        along = rows[self.bounds : last].reshape(self.blend.shape[:3])
+        return rows[: len(self.low)], rows[len(self.low) : self.bounds], along, rows[last:]
+
+    def on_levers(self, low: Array, high: Array) -> Array:
+        total = np.zeros(len(self.levers.scale))
+        total[self.low] = low
+        total[self.high] += high
+        return total
+
+    def output_weights(self, costates: Array, z: Array) -> tuple[Array, Array]:
+        """The weights of each node's outputs, and of the endpoint's, in the Lagrangian."""
+        _, _, along, ends = self.split(z)
+        ends, w = ends * self.factors[self.ends], self.weights[:, None]
+        weights = np.empty((*costates.shape[:2], self.node.outputs))
+        weights[..., : self.n], weights[..., self.n] = costates * w, self.weights / self.size
+        weights[..., self.integrals] = ends[len(ends) - (self.handed - self.n) :] * w
+        weights[..., self.integrals.stop :] = (along[:, :, None] @ self.blend)[:, :, 0].swapaxes(1, 2)
+        return weights, np.append(1 / self.size, ends)
+
+    def duals(self, guess: Iterate) -> tuple[Array, Array]:
+        """The costates and the constraints' multipliers of a guess. Those of the bounds are left zero."""
+        masses = guess.masses.swapaxes(1, 2) / self.factors[self.path, None]
+        ends = guess.multipliers[self.ends] / self.factors[self.ends]
+        costates = np.zeros_like(guess.x[:, 1:]) if guess.costates is None else guess.costates
+        return costates / self.size, np.concatenate([np.zeros(self.bounds), masses.ravel(), ends]) / self.size
+
+    def linearised(self, at: Values) -> Condensed:
+        return Condensed(self.node.jacobians(at.inputs, self.problem.p)[..., : self.n, :], self.D, self.weights)
+
+    def costates(self, at: Values, equations: Condensed, z: Array) -> Array:
+        """The solution of the discrete adjoint equations."""
+        (weights, ends), n, p = self.output_weights(0 * at.x, z), self.n, self.problem.p
+        gradients = (weights[:, :, None] @ self.node.jacobians(at.inputs, p))[:, :, 0, :n]
+        last = ends @ self.endpoint.jacobians(np.append(at.x[-1, -1], at.inputs[-1, -1, -1]), p)
+        return equations.costates(gradients / self.weights[:, None], last[:n])
+
+    def lever_slopes(self, at: Values, costates: Array, z: Array) -> tuple[Array, Array]:
+        """The Lagrangian's slope in each lever, and the size of the terms that add up to it."""
+        weights, levers = self.output_weights(costates, z)[0][:, :, None], self.levers
+        jacobians = self.node.jacobians(at.inputs, self.problem.p)[..., self.n :]
+        inputs = levers.inputs[:, :, : jacobians.shape[-1]]
+        pairs = (weights @ jacobians @ inputs, np.abs(weights) @ np.abs(jacobians) @ np.abs(inputs))
+        slopes, terms = (np.bincount(levers.slots.ravel(), each.sum(axis=(1, 2)).ravel()) for each in pairs)
+        return slopes * levers.scale, terms * levers.scale
+
+    def iterate(self, at: Values, costates: Array, z: Array, iterations: int, barrier: float) -> Iterate:
+        levers, mesh = self.levers, self.levers.mesh_at(at.y)
+        weights, ends = (each * self.size for each in self.output_weights(costates, z))
+        multipliers = np.zeros(len(self.factors))
+        multipliers[self.ends] = ends[1:]
+        costs = (weights * at.outputs)[..., self.n : self.integrals.stop].sum(axis=(1, 2))
+        densities = weights[..., self.integrals.stop :] / mesh.weights[..., None]
+        x, u = self.polynomials(at.x), at.inputs[..., self.n : -3]
+        rest = costs, iterations, levers.fenced_in(at.y), barrier, levers.stiffness
+        return Iterate(mesh, x, u, at.objective, costates * self.size, densities, multipliers, *rest)
+
+
+class Newton:
+    """The Newton system at one point, with the states eliminated. `stiffness` is that of each row."""
+
+    def __init__(self, stages: Stages, at: Values, costates: Array, z: Array, stiffness: Array) -> None:
+        self.stages, self.at = stages, at
+        n, a, handed, p = stages.n, stages.a, stages.handed, stages.problem.p
+        count, s, _ = at.x.shape
+        J = self.jacobians = stages.node.jacobians(at.inputs, p)
+        self.equations = Condensed(J[..., :n, :], stages.D, stages.weights)
+        if costates is None:
+            costates = stages.costates(at, self.equations, z)
+        weights, end_weights = stages.output_weights(costates, z)
+        self.hessians = stages.node.hessians(at.inputs, p, weights)
+
+        Z = self.Z = np.zeros((count, s, J.shape[-1], handed + len(stages.columns)))
+        Z[:, :, :n, :n], Z[:, :, n:, handed:] = self.equations.by_start, stages.by_levers
+        Z[:, :, :n, handed:] = self.equations.solve(J[..., :n, n:] @ stages.by_levers)
+        T = self.T = np.zeros((count, a, Z.shape[-1]))
+        T[:, :n], T[:, handed:, handed:] = Z[:, -1, :n], stages.carry
+        T[:, n:handed] = np.eye(handed - n, Z.shape[-1], n) + np.tensordot(stages.weights, J[:, :, stages.integrals] @ Z, (0, 1))
+
+        low, high, along, ends = stages.split(stiffness)
+        rows = (stages.blend @ (J[:, :, stages.integrals.stop :] @ Z).swapaxes(1, 2)).reshape(count, -1, Z.shape[-1])
+        Q = self.Q = rows.swapaxes(1, 2) @ (along.reshape(count, -1, 1) * rows)
+        flat = Z.reshape(count, -1, Z.shape[-1])
+        for batch in batches(count, Z[0].size):
+            Q[batch] += flat[batch].swapaxes(1, 2) @ (self.hessians[batch] @ Z[batch]).reshape(flat[batch].shape)
+        Q[:, handed:, handed:] += stages.springs.swapaxes(1, 2) @ stages.springs
+        self._diagonal = np.arange(a, Z.shape[-1])
+        Q[:, self._diagonal, self._diagonal] += np.where(stages.own, self._per_slot(stages.on_levers(low, high)), 1.0)
+
+        end = np.append(at.x[-1, -1], at.inputs[-1, -1, -1])
+        self.end_rows = stages.endpoint.jacobians(end, p) @ stages.to_end
+        self.end_rows[len(self.end_rows) - (handed - n) :, n:handed] += np.eye(handed - n)
+        self.end_hessian = stages.to_end.T @ stages.endpoint.hessians(end, p, end_weights) @ stages.to_end
+        self.scaled_ends = self.end_rows[1:] * stages.factors[stages.ends, None]
+        self.P = self.end_hessian + self.scaled_ends.T @ (ends[:, None] * self.scaled_ends)
+
+    def factorise(self, shift: Array) -> None:
+        """With this curvature added in each lever. Raises LinAlgError if the step would not be a minimum."""
+        Q = self.Q.copy()
+        Q[:, self._diagonal, self._diagonal] += self._per_slot(shift)
+        self._riccati = Riccati(Q, self.T, self.P)
+
+    def step(self, z: Array, defects: Array, residuals: Array, stiffness: Array) -> Step:
+        """The step that removes `defects`, if each row's multiplier is z + stiffness (residuals + its own step)."""
+        stages, J, levers = self.stages, self.jacobians, self.stages.levers
+        n, a, handed, first_path = stages.n, stages.a, stages.handed, stages.integrals.stop
+        drift = np.zeros(self.Z.shape[:3])
+        drift[..., :n] = self.equations.solve(defects)
+        z = z + stiffness * (residuals + self._row_steps(drift, np.zeros(a), np.zeros(len(levers.scale))))
+        weights, end_weights = stages.output_weights(0 * defects, z)
+        # The integrals' multipliers act through the chain's last state.
+        weights[..., stages.integrals] = 0.0
+        gradients = weights[:, :, None] @ J + drift[:, :, None] @ self.hessians
+        slopes = (gradients.reshape(len(J), 1, -1) @ self.Z.reshape(len(J), -1, self.Z.shape[-1]))[:, 0]
+        modes = (self.at.y[levers.slots] @ levers.spring.T) * np.sqrt(levers.mesh.widths / stages.size)[:, None]
+        slopes[:, handed:] += (modes[:, None] @ stages.springs)[:, 0]
+        low, high, _, _ = stages.split(z)
+        slopes[:, a:] += self._per_slot(stages.on_levers(-low, high))
+        drifts = np.zeros((len(J), a))
+        drifts[:, :n] = drift[:, -1, :n]
+        drifts[:, n:handed] = stages.weights @ (J[:, :, n + 1 : first_path] @ drift[..., None])[..., 0]
+
+        v = self._riccati.minimum(slopes, drifts, end_weights @ self.end_rows)
+        nodes, end = (self.Z @ v[:, None, :, None])[..., 0] + drift, self.T[-1] @ v[-1] + drifts[-1]
+        y = np.zeros(len(levers.scale))
+        y[levers.slots[:, stages.chosen][stages.own]] = v[:, a:][stages.own]
+        return Step(nodes[..., :n], y * levers.scale, self._row_steps(nodes, end, y), nodes, end)
+
+    def costates(self, step: Step, z: Array) -> Array:
+        """Those that go with a whole step, and with these multipliers."""
+        stages, n = self.stages, self.stages.n
+        weights, end_weights = stages.output_weights(0 * step.x, z)
+        gradients = (weights[:, :, None] @ self.jacobians + step.nodes[:, :, None] @ self.hessians)[:, :, 0, :n]
+        last = end_weights @ self.end_rows + self.end_hessian @ step.end
+        return self.equations.costates(gradients / stages.weights[:, None], last[:n])
+
+    def _row_steps(self, nodes: Array, end: Array, y: Array) -> Array:
+        stages = self.stages
+        along = stages.blend @ (self.jacobians[:, :, stages.integrals.stop :] @ nodes[..., None]).swapaxes(1, 2)
+        return np.concatenate([-y[stages.low], y[stages.high], along.ravel(), self.scaled_ends @ end])
+
+    def _per_slot(self, values: Array) -> Array:
+        return values[self.stages.levers.slots[:, self.stages.chosen]] * self.stages.own

@@ -1,0 +1,60 @@
+"""Where the path constraints bind an iterate, and what keeping them on this mesh does to its objective."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covidocp.base.frozen import Array
+from covidocp.direct.iterate import Iterate
+from covidocp.direct.mesh import Flags, basis, bernstein
+from covidocp.model.piecewise import lagrange, quadrature
+from covidocp.model.problem import Problem
+from covidocp.simulation.margins import POINTS, Margins, Sizes
+
+FINE = np.linspace(0, 1, 101)
+TO_FINE = lagrange(POINTS, FINE)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The amounts are relative, and start with one entry an interval."""
+
+    binds: Flags  # (intervals, Bernstein coefficients, path constraints): the price is greater than the slack
+    violation: Array  # of the worst constraint
+    cost: Array  # of keeping further inside than the constraints ask, or the gain of overshooting
+    closest: Array  # (intervals, path constraints): the time at which each is nearest to its limit
+
+    @classmethod
+    def of(cls, problem: Problem, iterate: Iterate, sizes: Sizes, on_states: Flags) -> Limits:
+        mesh, path, margins = iterate.mesh, problem.indices("path"), Margins.of(problem)
+        if not path:
+            nothing = np.zeros(len(mesh))
+            return cls(np.zeros(iterate.densities.shape, dtype=bool), nothing, nothing, np.zeros((len(mesh), 0)))
+        states, controls, size = iterate.states, iterate.controls, sizes.constraints[path]
+        points = np.tile(np.append(POINTS, mesh.nodes), (len(mesh), 1))
+        between, nodal = np.split(-margins.path(problem, states, controls, points) / size, [len(POINTS)], axis=1)
+        masses = np.abs(iterate.masses) * size / sizes.objective
+        prices = masses * (mesh.degree * mesh.horizon / mesh.widths)[:, None, None]
+        fine = TO_FINE @ between
+        closest = mesh.breaks[:-1, None] + mesh.widths[:, None] * FINE[fine.argmin(axis=1)]
+
+        # Each multiplier counts as spread like its Bernstein polynomial. At a break, a state's may be a point mass.
+        spread = mesh.degree * quadrature(POINTS) * bernstein(mesh.degree, POINTS).T
+        slack = spread @ np.abs(between)
+        ends = np.abs(between[:, [0, -1]])
+        slack[:, [0, -1]] = np.where(on_states, np.minimum(slack[:, [0, -1]], ends), slack[:, [0, -1]])
+        spare = basis(mesh.degree).to_coefficients @ nodal
+        binds = (prices > spare) & (spare < 1e-3) & (prices > 1e-9)
+        return cls(binds, (-fine).max(axis=(1, 2)).clip(0), (masses * slack).sum(axis=(1, 2)), closest)
+
+    @property
+    def binding(self) -> Flags:
+        """The intervals in which some constraint binds somewhere."""
+        return np.asarray(self.binds.any(axis=(1, 2)))
+
+    @property
+    def joining(self) -> Flags:
+        """Those in which one is joined, left or touched."""
+        return np.asarray((self.binds.any(axis=1) & ~self.binds.all(axis=1)).any(axis=1))

@@ -1,0 +1,154 @@
+"""What an NLP may choose besides the states: the controls, the junctions and a free horizon.
+
+A control is a polynomial on each interval, with its bounds on its Bernstein coefficients; and so is each path
+constraint. So both hold between the nodes too, and the NLP gains nothing by a policy that could not be applied.
+Wherever the best policy jumps, or joins or leaves a constraint, the cost is then merely too high, and finer intervals
+lower it: no arc has to be guessed.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from covidocp.base.frozen import Array
+from covidocp.model.piecewise import quadrature
+from covidocp.model.problem import Problem
+from covidocp.simulation.margins import Sizes, control_sizes
+
+from .iterate import Iterate, scattered
+from .mesh import Mesh, basis
+from .structure.known import sharp_times
+
+Index = NDArray[np.intp]
+TIMES = 4  # the last of an interval's slots: the shifts of its start, its end and the horizon, and the number 1
+
+# A control that costs little could use its top Legendre mode to cheat the quadrature. A spring holds that mode down;
+# in a smooth control the mode is tiny, so the spring costs no accuracy. This is its stiffness in scaled units.
+STIFFNESS = 0.3
+REACH = 0.45  # of the way to its neighbours, that a junction may move in one solve
+STRETCH = 3.0  # the factor by which the free end of the horizon may change in one solve
+JITTER = 1e-3  # of a control's size: keeps a symmetric problem from resting on a symmetric saddle
+
+
+class Vector:
+    """Variables or rows, each with a guess (for a row, of its multiplier), a typical size and bounds."""
+
+    def __init__(self) -> None:
+        self._blocks: list[Array] = []
+        self._size = 0
+
+    def add(self, guess: ArrayLike, scale: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Index:
+        block = np.array(np.broadcast_arrays(guess, scale, lower, upper), dtype=float)
+        self._blocks.append(block.reshape(4, -1))
+        self._size += block[0].size
+        return np.arange(self._size - block[0].size, self._size).reshape(block.shape[1:])
+
+    def arrays(self) -> Array:
+        """Guess, scale, lower and upper."""
+        return np.hstack(self._blocks)
+
+
+@dataclass(frozen=True)
+class Levers:
+    """Variables y, of which interval k uses y[slots[k]]. Neighbours may share some, as a stepwise control's value."""
+
+    mesh: Mesh
+    guess: Array
+    scale: Array
+    lower: Array
+    upper: Array
+    slots: Index
+    inputs: Array  # from an interval's slots to (u, t, the interval's width, the horizon) at each node
+    spring: Array  # from its slots to the top modes, whose half squares times the interval's width are the penalty
+    stiffness: Array
+    fences: tuple[Array, Array]  # where a bound only limits one solve's move
+
+    @classmethod
+    def of(cls, problem: Problem, guess: Iterate, sizes: Sizes, spring: bool) -> Levers:
+        mesh, y, (lower, upper) = guess.mesh, Vector(), problem.bounds
+        count, s, m = guess.u.shape
+        size, stepwise = control_sizes(problem, guess.u), np.array([c.stepwise for c in problem.controls.values()])
+        smooth = np.flatnonzero(~stepwise)
+
+        values = np.clip(basis(s).to_coefficients @ guess.u, lower, upper)
+        if guess.costates is None:
+            values += JITTER * scattered(values.shape) * np.minimum(np.minimum(values - lower, upper - values), size)
+        slots = [y.add(values[..., smooth], size[smooth], lower[smooth], upper[smooth]).reshape(count, -1)]
+        for j, control in enumerate(problem.controls.values()):
+            if control.stepwise:
+                piece = np.searchsorted(control.change_times(0.0, mesh.horizon), mesh.times(np.array([0.5]))[:, 0])
+                level = np.bincount(piece, (mesh.weights * guess.u[..., j]).sum(axis=1)) / np.bincount(piece, mesh.widths)
+                slots.append(y.add(level.clip(lower[j], upper[j]), size[j], lower[j], upper[j])[piece, None])
+        reach = REACH * np.pad(mesh.widths, 1)
+        shifts = y.add(0.0, np.maximum(reach[:-1], reach[1:]), -reach[:-1] * mesh.junctions, reach[1:] * mesh.junctions)
+        shares, earliest, latest = _stretching(problem, mesh)
+        end, one = y.add(0.0, mesh.horizon, earliest - mesh.horizon, latest - mesh.horizon), y.add(1.0, 1.0, 1.0, 1.0)
+        slots.append(np.column_stack(np.broadcast_arrays(shifts[:-1], shifts[1:], end, one)))
+
+        width = s * len(smooth) + stepwise.sum() + TIMES
+        controls = np.zeros((s, m, width))
+        controls[:, smooth, : s * len(smooth)] = np.kron(basis(s).to_nodes, np.eye(len(smooth))).reshape(s, len(smooth), s * len(smooth))
+        controls[:, stepwise, s * len(smooth) : -TIMES] = np.eye(stepwise.sum())
+        inputs = np.zeros((count, s, m + 3, width))
+        inputs[:, :, :m] = controls
+        first, last = (
+            np.column_stack(np.broadcast_arrays(1.0 - side, side, shares[side:][:count], mesh.breaks[side:][:count]))
+            for side in (0, 1)
+        )
+        inputs[:, :, m, -TIMES:] = first[:, None] * (1 - mesh.nodes[:, None]) + last[:, None] * mesh.nodes[:, None]
+        inputs[:, :, m + 1, -TIMES:] = (last - first)[:, None]
+        inputs[:, :, m + 2, -2:] = 1.0, mesh.horizon
+
+        stiffness = spring * ~stepwise * STIFFNESS * sizes.objective / mesh.horizon / size**2
+        top = np.sqrt(quadrature(mesh.nodes) @ basis(s).top_mode[:, -1] ** 2) * basis(s).top_mode[-1] / basis(s).top_mode[-1, -1]
+        modes = np.sqrt(stiffness)[:, None] * np.tensordot(top, controls, 1)
+        start, scale, least, most = y.arrays()
+        fences = np.zeros((2, len(start)), dtype=bool)
+        fences[:, shifts] = mesh.junctions
+        fences[:, end] = earliest > problem.horizon.lower, latest < problem.horizon.upper
+        return cls(mesh, start, scale, least, most, np.hstack(slots), inputs, modes, stiffness, tuple(fences))
+
+    @property
+    def moving(self) -> bool:
+        return bool((self.lower < self.upper)[self.slots[:, -TIMES:]].any())
+
+    def at_nodes(self, y: Array) -> Array:
+        return (self.inputs @ y[self.slots][:, None, :, None])[..., 0]
+
+    def mesh_at(self, y: Array) -> Mesh:
+        if not self.moving:
+            return self.mesh
+        ends = np.einsum("kw,kw->k", self.inputs[:, -1, -3], y[self.slots])
+        return dataclasses.replace(self.mesh, breaks=np.append(0.0, ends))
+
+    def fenced_in(self, y: Array) -> bool:
+        """Whether a time would have moved further."""
+        close = 1e-2 * (self.upper - self.lower)
+        return bool(np.any((self.fences[0] & (y < self.lower + close)) | (self.fences[1] & (y > self.upper - close))))
+
+
+def _stretching(problem: Problem, mesh: Mesh) -> tuple[Array, float, float]:
+    """How far each break goes along with the horizon, and the horizon's limits: fixed breaks stay where they are."""
+    horizon = mesh.horizon
+    if not problem.horizon.free:
+        return np.zeros(len(mesh) + 1), horizon, horizon
+    anchor = mesh.breaks[mesh.fixed].max(initial=0.0)
+    stretch = 1 + REACH / 5 if mesh.junctions.any() else STRETCH
+    beyond = sharp_times(problem, horizon)
+    earliest = max(problem.horizon.lower, anchor + (horizon - anchor) / stretch)
+    latest = min(problem.horizon.upper, anchor + (horizon - anchor) * stretch, *beyond[beyond >= horizon][:1])
+    return ((mesh.breaks - anchor) / (horizon - anchor)).clip(0), earliest, latest
+
+
+def path_rows(problem: Problem, mesh: Mesh, on_states: NDArray[np.bool_]) -> Array:
+    """From each path constraint's values at the nodes to what must keep it: (intervals, constraints, rows, nodes).
+
+    No control can mend the first coefficients of a constraint on the states that binds at the start.
+    """
+    rows = np.tile(basis(mesh.degree).to_coefficients, (len(mesh), len(on_states), 1, 1))
+    rows[0, on_states] = np.eye(mesh.degree)
+    return rows

@@ -1,0 +1,101 @@
+"""What a direct solve has found so far."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from covidocp.model.method import Settings
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Step
+from covidocp.simulation.failure import BlowUp
+
+from .error.estimate import Estimate
+from .iterate import Iterate, Stalled
+from .mesh import Flags
+
+log = logging.getLogger(__name__)
+
+CLOSE = 1e-2  # an answer with a larger error says little about the optimum
+DOUBT = 3  # times its estimated error, that an objective may be off
+TIE, DISTINCT = 1e-4, 0.2  # two optima within the first are as good; with states within the second, the same
+FAR = 0.15  # a rival that is so much dearer is dropped, however rough both are
+TRIAL_ERROR = 3e-3  # of the cost of a roughly simulated control
+
+
+class Answer(NamedTuple):
+    """The optimum on one mesh. `linear` are the controls that enter so."""
+
+    iterate: Iterate
+    estimate: Estimate
+    linear: Flags
+
+    @property
+    def shortfall(self) -> float:
+        """The error that it must own up to if it is the last."""
+        return max(self.estimate.error, self.estimate.limits.violation.max() / 10, CLOSE * self.iterate.provisional)
+
+    @property
+    def doubt(self) -> float:
+        return DOUBT * self.shortfall * self.estimate.sizes.objective if self.shortfall < 10 * CLOSE else math.inf
+
+    def rivals(self, other: Answer) -> bool:
+        """Whether the two may lead to different optima, and either may be the lower."""
+        mine, theirs = self.iterate, other.iterate
+        errors = self.shortfall + other.shortfall
+        if errors < TIE or abs(mine.objective - theirs.objective) > min(errors, FAR) * max(self.estimate.sizes.objective, other.estimate.sizes.objective):
+            return False
+        shares = np.linspace(0, 1, 50)
+        apart = np.abs(mine.states(shares * mine.mesh.horizon) - theirs.states(shares * theirs.mesh.horizon))
+        return bool(np.any(apart > DISTINCT * self.estimate.sizes.states))
+
+
+@dataclass
+class Record:
+    problem: Problem
+    settings: Settings
+    history: list[Step] = field(default_factory=list)
+    failures: list[Stalled] = field(default_factory=list)
+    best: Answer | None = None
+    ceiling: float = math.inf  # some feasible control is known to cost no more
+    fallback: Callable[[], Iterate] | None = None  # the best feasible constant control
+    infeasibility: str | None = None
+    blow_up: BlowUp | None = None
+
+    @property
+    def close(self) -> bool:
+        return self.best is not None and self.best.shortfall < CLOSE
+
+    def beat(self, cost: float, start: Callable[[], Iterate]) -> None:
+        self.ceiling, self.fallback = min(self.ceiling, cost + TRIAL_ERROR * abs(cost)), start
+
+    def fail(self, failure: Stalled) -> None:
+        log.info("Giving up this start: %s", failure)
+        self.failures.append(failure)
+        if self.best is not None and self.close:
+            self.ceiling = min(self.ceiling, self.best.iterate.objective + self.best.doubt)
+
+    def add(self, answer: Answer) -> None:
+        """Raises Stalled on the way to an optimum that is worse than a control already seen."""
+        iterate, estimate, best = answer.iterate, answer.estimate, self.best
+        self.history.append(Step(len(iterate.mesh), iterate.iterations, iterate.objective, estimate.error))
+        log.info(
+            "%d intervals: objective %.12g, error %.1e (integration %.0e, controls %.0e, constraints %.0e, barrier %.0e)",
+            *(len(iterate.mesh), iterate.objective, estimate.error),
+            *(estimate.consistency.sum(), estimate.gaps.sum(), estimate.limits.cost.sum(), estimate.barrier),
+        )
+        log.debug("viol %.0e x %.0e u %.0e drift %.0e %s", estimate.limits.violation.max(), estimate.states.max(), estimate.controls.max(), estimate.drift.sum(), "prov" * iterate.provisional)
+        if self.settings.progress:
+            self.settings.progress(self.history[-1])
+        if answer.shortfall < CLOSE and iterate.objective - answer.doubt > self.ceiling:
+            if best is not None and best.iterate.objective > self.ceiling:
+                self.best = None
+            raise Stalled("the optimum that it leads to costs more than a control already seen")
+        lower = best is not None and iterate.objective + answer.doubt < best.iterate.objective - best.doubt
+        if best is None or lower or answer.shortfall <= best.shortfall:
+            self.best = answer

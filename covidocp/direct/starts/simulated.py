@@ -1,0 +1,79 @@
+"""A first iterate from a control: its simulation, on a mesh that resolves it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from covidocp.base.frozen import Array
+from covidocp.direct.iterate import NEGLIGIBLE, Iterate
+from covidocp.direct.mesh import SURVEY_DEGREE, Mesh
+from covidocp.direct.structure.known import with_known_breaks
+from covidocp.model.piecewise import Piecewise, merged, subdivide
+from covidocp.model.problem import Problem
+from covidocp.simulation.flow import Flow
+from covidocp.simulation.margins import Margins
+
+INTERVALS = 8  # the fewest in a mesh
+RTOL = 3e-4  # of a simulation that only ranks or starts
+ROUGHNESS = 3e-2  # the relative error that a cubic may leave in a state
+MOST_HALVINGS, MOST_INTERVALS = 7, 150
+
+
+def simulated(problem: Problem, controls: Piecewise, deadline: float) -> Iterate:
+    """The start that these controls give, on their breaks and more where the states move fast. Raises BlowUp."""
+    n, breaks = len(problem.states), with_known_breaks(problem, Mesh.of(controls.breaks, SURVEY_DEGREE)).breaks
+    for _ in range(MOST_HALVINGS + 1):
+        values = Flow.of(problem)(problem, controls.on(breaks, controls.nodes), RTOL, deadline)
+        states = Piecewise(values.breaks, values.nodes, values.values[..., :n])
+        cubic = states.on(states.breaks, np.array([0.0, 0.25, 0.75, 1.0])).sample(states.nodes)
+        local = np.abs(states.values).max(axis=1)
+        errors = np.abs(cubic - states.values).max(axis=1) / (local + NEGLIGIBLE * local.max(axis=0) + 1e-300)
+        rough = errors.max(axis=1) > ROUGHNESS
+        if not rough.any() or len(rough) > MOST_INTERVALS:
+            break
+        breaks = _graded(states, rough)
+    end = values.values[-1, -1]
+    terminal = Margins.of(problem).at_end(problem, end[:n], end[n + 1 :], breaks[-1])[0]
+    return _iterate(problem, states, controls.on(states.breaks, controls.nodes), float(end[n] + terminal))
+
+
+def constant_start(problem: Problem, u: Array, horizon: float, end: Array, deadline: float) -> Iterate:
+    """With closer breaks at the `end`: there controls are dropped, and what they held down may grow fast."""
+    steps = 1e-6 * (np.abs(end) + 1e-6 * np.abs(end).max() + 1e-300)
+    f = problem.equations.values(horizon, np.vstack([end, end + np.diag(steps)]), problem.idle, problem.p, horizon)[0]
+    growth = np.linalg.eigvals(np.nan_to_num((f[1:] - f[0]) / steps[:, None], posinf=0, neginf=0)).real.max()
+    widths = horizon / INTERVALS / 2.5 ** np.arange(1, 8)
+    return simulated(problem, _constant(merged(np.linspace(0, horizon, INTERVALS + 1), horizon - widths[widths * growth > 2]), u), deadline)
+
+
+def resting_start(problem: Problem, u: Array) -> Iterate:
+    """States that stay at their initial values: a start where no constant control can be simulated."""
+    breaks = np.linspace(0, problem.horizon.value, 3 * INTERVALS + 1)
+    _, running, terminal, _, _ = problem.equations.values(0.0, problem.x0, u, problem.p, breaks[-1])
+    objective = float(np.nan_to_num(running[0] * breaks[-1] + terminal[0], posinf=1.0, neginf=1.0))
+    return _iterate(problem, _constant(breaks, problem.x0), _constant(breaks, u), objective)
+
+
+def _constant(breaks: Array, values: Array) -> Piecewise:
+    return Piecewise(breaks, np.ones(1), np.tile(values, (len(breaks) - 1, 1, 1)))
+
+
+def _graded(states: Piecewise, rough: Array) -> Array:
+    """Halve the rough intervals, and cut one whose change is all at its start there: that is a fast transient."""
+    change = np.abs(np.diff(states.values, axis=1)) / (np.abs(states.values).max(axis=(0, 1)) + 1e-300)
+    sudden = rough & (change[:, 0].max(axis=-1) > 2 * change[:, 1:].max(axis=(1, 2)))
+    cuts = states.breaks[:-1][sudden, None] + states.widths[sudden, None] * np.array([1 / 32, 1 / 8])
+    return merged(subdivide(states.breaks, 1 + rough), cuts)
+
+
+def _iterate(problem: Problem, states: Piecewise, controls: Piecewise, objective: float) -> Iterate:
+    mesh = Mesh.of(states.breaks, SURVEY_DEGREE)
+    return Iterate(
+        mesh,
+        states.sample(mesh.state_nodes),
+        np.clip(controls.sample(mesh.nodes), *problem.bounds),
+        objective,
+        None,
+        np.zeros((len(mesh), mesh.degree, len(problem.indices("path")))),
+        np.zeros(len(problem.constraints)),
+    )

@@ -1,0 +1,82 @@
+"""Telling the user what a direct solve found, or why it found nothing."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from covidocp.base.frozen import Named
+from covidocp.model.solution import Solution, Status, Trajectory
+from covidocp.simulation.breaks import has_corners
+
+from .record import Answer, Record
+from .structure import arcs
+
+MARGIN = 1.6  # the estimate is no bound, so an answer that missed its goal must be this far within tol
+
+
+def solution(record: Record, method: str, answer: Answer, message: str = "Not yet integrated again.") -> Solution:
+    problem, (iterate, estimate, linear) = record.problem, answer
+    constraints, path = problem.constraints, problem.indices("path")
+    spans = [arcs.binding_spans(iterate.mesh, estimate.limits.binds[..., j]) for j in range(len(path))]
+    prices = zip(constraints, -iterate.multipliers, strict=True)
+    multipliers = iterate.nodal(iterate.densities) if path else None
+    return Solution(
+        problem,
+        method,
+        Status.INACCURATE,
+        message,
+        iterate.objective,
+        answer.shortfall,
+        iterate.mesh.horizon,
+        switches=arcs.switches(problem, iterate, estimate.law, linear, bool(estimate.limits.binding.any())),
+        active=Named((constraints[i].name, span) for i, span in zip(path, spans, strict=True)),
+        shadow_prices=Named((c.name, float(price)) for c, price in prices if c.kind != "path"),
+        history=tuple(record.history),
+        _trajectory=Trajectory(iterate.states, iterate.controls, estimate.costates, multipliers),
+    )
+
+
+def verdict(record: Record, method: str) -> Solution:
+    """The last word of a solve that did not meet its tolerance."""
+    problem, best, late = record.problem, record.best, record.settings.seconds_left <= 0
+    unbounded = any(failure.runaway for failure in record.failures) and not record.close
+    reason = "the time limit ran out" if late or not record.failures else str(record.failures[0])
+    status, horizon = Status.FAILED, math.nan if problem.horizon.free else problem.horizon.value
+    if record.infeasibility and not record.close:
+        status, message = Status.INFEASIBLE, record.infeasibility
+    elif best is not None and not unbounded:
+        error = MARGIN * best.shortfall
+        meets = f" It meets tol = 1e{math.ceil(math.log10(error))}." if 0 < error < 1e-2 else ""
+        message = f"The estimated error is still {error:.1e}, and {reason}.{meets} {_mend(record, best, late)}"
+        return dataclasses.replace(solution(record, method, best, message), error=error)
+    elif late:
+        message = "The time limit ran out before a first answer. Raise it."
+    elif record.blow_up:
+        message = f"Under every constant control tried, {record.blow_up}, and no other control was found that holds "
+        message += "the equations. Check their signs and values, or shorten the horizon."
+    elif unbounded:
+        mend = "Check" if np.isfinite(problem.bounds).all() else "Bound the controls, or check"
+        message = "The objective seems unbounded: it falls as the states or controls grow without limit. "
+        message += f"{mend} the signs in the objective, which is minimised."
+    else:
+        mends = ["Give a guess"] + ["bound the controls"] * (not np.isfinite(problem.bounds).all())
+        mends += ["smooth the jumps and corners in the states"] * has_corners(problem)
+        message = f"No start led to an answer: {reason}. {', '.join(mends)}, or try another method."
+    return Solution(problem, method, status, message, horizon=horizon, history=tuple(record.history))
+
+
+def _mend(record: Record, best: Answer, late: bool) -> str:
+    """Only what can help."""
+    errors = [step.error for step in record.history]
+    if has_corners(record.problem):
+        return "Smooth the jumps and corners in the states and controls, as a steep tanh does for if_else."
+    if best.estimate.chatters:
+        return "The best control may switch without end: make its cost convex, or loosen tol."
+    if late and min(errors) < min(errors[:-2], default=math.inf) / 2:
+        return "Raise the time limit, or loosen tol."
+    if best.linear.any():
+        return "The best control may switch without end: add a small quadratic cost on it, or loosen tol."
+    return "Loosen tol, or try another method."
