@@ -126,6 +126,14 @@ def _explained(text: str, message: str) -> InputError:
     return InputError(f"{place[:80]} (line {row}): {_mend(key[:60], entry['value'], reason, heading)}")
 
 
+def _is_toml(value: str) -> bool:
+    try:
+        tomllib.loads(f"x = {value}")
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
 def _mend(key: str, value: str, reason: str, heading: str) -> str:
     bare = PIECES.sub(_blank, value)
     if reason.startswith(("Cannot overwrite", "Duplicate")):
@@ -135,6 +143,12 @@ def _mend(key: str, value: str, reason: str, heading: str) -> str:
         return f"'{key}' cannot be a name. Use letters, digits and _.{hint}"
     if not value:
         return "It has no value. Give it one."
+    for item in re.findall(r"[^\[\],]+", ",".join(re.findall(r"\[([^=]*)\]", bare))):
+        if re.match(r"\s*[-+]?[0-9.]", item) and not _is_toml(item):
+            return (
+                f"In its list, '{item.strip()[:40]}' is no number. Write 0.5 for .5, and quote an expression: \"1/4\"."
+            )
+    bare = re.sub(r"\[[^=]*", "", bare)  # a list's commas are no decimal ones
     if comma := re.search(r"(?<![\w.])([0-9]+)((?:,[0-9]+)+)", bare):
         whole, parts = comma[1], comma[2].split(",")[1:]
         plain = whole + "".join(parts)
@@ -144,10 +158,8 @@ def _mend(key: str, value: str, reason: str, heading: str) -> str:
         return f"{comma[0]} has a decimal comma. Write {whole}.{parts[0]}{thousands}."
     if value[0] == "{":  # judge the first value in it that TOML would not take
         for name, inner in re.findall(r"([^\s{,=]+)\s*=\s*([^,{}]*[^,{}\s])", value):
-            with contextlib.suppress(ValueError, RecursionError):
-                tomllib.loads(f"x = {inner}")
-                continue
-            return _mend(name.strip('"'), inner, reason, "")
+            if not inner.startswith("[") and not _is_toml(inner):
+                return _mend(name.strip('"'), inner, reason, "")
         return f"{reason}. Write the table on one line, as in {{ min = 0, max = 1 }}."
     if value[0] == "[":
         return f'{reason}. Write a list with quotation marks and commas, as in ["a", "b"].'

@@ -213,16 +213,20 @@ class _Grid:
         return {j: self.header[j - shift] for j in used if j >= shift and self.header[j - shift] is not None}
 
     def _is_header(self, row: Row) -> bool:
-        """A first row with numbers in it is the header if it labels the members, and there is a row to spare."""
+        """Whether a first row with numbers in it names the columns, as '0, 1, 2' or 'age, 2020' may."""
+        corner = row[next(j for j, cell in enumerate(self.rows[1].cells) if cell is not None)]
         cells, others = [cell for cell in row.cells if cell is not None], len(self.rows) - 1
-        spare = others == 1 if len(self.axes) == 1 else others + 1 != len(self.axes[0].members)
-        if spare and any(axis.could_label(cells[-len(axis.members) :]) for axis in self.axes):
-            return len(cells) > 1 and not all(map(self._lists_members, range(len(self.axes))))
-        words = [cell for cell in cells if not is_number(cell)]  # as in 'age, 2020', above labelled rows
-        labelled = all(any(axis.share(other.cells) for axis in self.axes) for other in self.rows[1:3])
-        return (
-            bool(words) and self.header is None and labelled and len(self.axes) == 1 and not self.axes[0].share(cells)
-        )
+        labels = any(axis.could_label(cells[-len(axis.members) :]) for axis in self.axes)
+        sizes = [len(axis.members) for axis in self.axes]
+        if is_number(corner):  # then only a row to spare tells it from values
+            spare = others == 1 if len(sizes) == 1 else sizes[0] != others + 1 and others in sizes
+            return labels and spare and len(cells) in sizes
+        if any(axis.share([corner]) for axis in self.axes) or (self.header and self.header.filled >= len(cells) > 1):
+            return False
+        if len(sizes) > 1:
+            return labels
+        years = all(re.fullmatch(r"(19|20)\d\d", _text(cell)) for cell in cells if is_number(cell))
+        return labels if others == 1 else (corner is None or years) and others == sizes[0]
 
     def _is_total(self, cell: Cell) -> bool:
         return isinstance(cell, str) and key(cell) in TOTALS and not any(axis.share([cell]) for axis in self.axes)

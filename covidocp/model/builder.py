@@ -14,7 +14,7 @@ from covidocp.base.frozen import Named
 
 from .arguments import Expression, Name, Names, Table, Values, by_name, name_of, names_of, relations_of, scalar, tabled
 from .assembly import assemble
-from .clock import Clock
+from .clock import Clock, Time
 from .compiled import LOCK
 from .draft import Draft, Requirement
 from .groups import Entries, Key, cells, checked_members, key_of
@@ -23,7 +23,6 @@ from .policy import level_bounds, shaped
 from .problem import Decision, Horizon, Problem, Scenario, Source
 from .series import Series
 
-Time: TypeAlias = float | datetime.date
 Declared: TypeAlias = Any  # a symbol or, for a name with subscripts, a Family
 
 

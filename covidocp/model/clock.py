@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from covidocp.base.errors import InputError, finite, unknown
+from covidocp.base.errors import InputError, finite
+from covidocp.base.units import days_in
 
-from .calendar import DAYS, Calendar
+from .calendar import Calendar
+
+Time: TypeAlias = float | datetime.date
 
 
 def as_date(value: Any) -> datetime.date | None:
@@ -38,10 +41,7 @@ class Clock:
             self.date = self.date.date() if self.date.time() == datetime.time() else None
         if self.date is None:
             raise InputError(f"The date must be a day, such as 2020-03-01, not {str(date)[:40]!r}.")
-        days = DAYS.get(time_unit.strip().casefold().removesuffix("s") or "day")
-        if days is None:
-            raise InputError(f"A date needs a unit of time of known length. {unknown('time_unit', time_unit, DAYS)}")
-        self._calendar = Calendar(datetime.datetime.combine(self.date, datetime.time()), days)
+        self._calendar = Calendar(datetime.datetime.combine(self.date, datetime.time()), days_in(time_unit))
 
     def undated(self, what: str, value: Any) -> Any:
         """The time of a date. Anything else is left as it is."""

@@ -16,6 +16,7 @@ import numpy as np
 from covidocp.base.errors import InputError, finite, positive, unknown
 from covidocp.base.frozen import Array, Named, readonly
 
+from .clock import Clock, Time
 from .compiled import LOCK, Pointwise
 from .equations import Equations, Symbols
 from .naming import named, settings
@@ -188,14 +189,22 @@ class Problem:
         return f"<Problem {self.name}: states {' '.join(self.states)}; controls {' '.join(self.controls) or 'none'}>"
 
     def replace(
-        self, *, set: Mapping[str, float] | None = None, off: Iterable[str] = (), horizon: float | None = None
+        self,
+        *,
+        set: Mapping[str, float] | None = None,
+        off: Iterable[str] = (),
+        horizon: Time | None = None,
+        start: Time | None = None,
     ) -> Problem:
         """A copy with other parameters or initial values, with controls held idle, or with another fixed horizon.
 
         Values that are formulas in a changed one follow it. The name of a family, bare or with subscripts, stands for
-        its members. A decision that is set is no longer the solver's to choose.
+        its members. A decision that is set is no longer the solver's to choose. `start` moves the time at which
+        the states have their initial values.
         """
-        return self._changed(set or {}, off, horizon, Source("set"))
+        clock = Clock(self.date, self.time_unit)
+        begin = None if start is None else clock.time("The start", start)
+        return self._changed(set or {}, off, clock.undated("The horizon", horizon), Source("set"), begin)
 
     def scenario(self, name: str) -> Problem:
         if name not in self.scenarios:
@@ -253,6 +262,24 @@ class Problem:
             (slopes,) = Pointwise([s.p, s.x], [ca.jacobian(s.formulas, ca.vertcat(s.p, s.x)).T])(self.p, self.x0)
         return np.linalg.inv(identity - np.where(derived[:, None], slopes.reshape(identity.shape), 0.0))
 
+    def propagated(self, slopes: Array) -> Array:
+        """Derivatives by each quantity alone, made into those by setting it, which moves the values that follow it."""
+        s, derived = self.symbols, np.array([quantity.derived for quantity in self.quantities.values()])
+        if not derived.any():
+            return slopes
+        with LOCK:
+            jacobian = ca.jacobian(s.formulas, ca.vertcat(s.p, s.x))
+            (entries,) = Pointwise([s.p, s.x], [jacobian], dense=False)(self.p, self.x0)
+            rows, columns = (np.array(indices, dtype=int) for indices in jacobian.sparsity().get_triplet())
+        rows, columns, entries = rows[derived[rows]], columns[derived[rows]], entries[derived[rows]]
+        total = passed = slopes
+        for _ in range(derived.sum()):  # no chain of formulas is longer
+            passed = np.bincount(columns, passed[rows] * entries, len(slopes))
+            total = total + passed
+            if not passed.any():
+                break
+        return total
+
     def resolved(self) -> Problem:
         """A copy whose derived values and bounds follow their formulas. Refuses what is not well defined."""
         quantities = self.quantities
@@ -288,7 +315,12 @@ class Problem:
         )
 
     def _changed(
-        self, values: Mapping[str, float], off: Iterable[str], horizon: float | None, source: Source | None
+        self,
+        values: Mapping[str, float],
+        off: Iterable[str],
+        horizon: float | None,
+        source: Source | None,
+        start: float | None = None,
     ) -> Problem:
         quantities, controls, end = self.quantities, dict(self.controls), self.horizon
         values = settings(self, values)
@@ -303,6 +335,10 @@ class Problem:
         if horizon is not None:
             end = Horizon.of(positive("The horizon", horizon), source)
         problem = dataclasses.replace(self._with(quantities, controls, end), decisions=decisions)
-        if horizon is not None:
+        if start is not None:
+            if end.free and end.lower < start < end.upper:  # a free horizon cannot lie in the past
+                end = Horizon(end.value if end.value > start else (start + end.upper) / 2, start, end.upper, end.source)
+            problem = dataclasses.replace(problem, start=start, horizon=end)
+        if horizon is not None or start is not None:
             refuse_wrong_times(problem)
         return problem.resolved()

@@ -17,6 +17,7 @@ BETWEEN = ("linear", "constant")
 # This power of two makes a whole number of every double above 1e-44, and changes no digit.
 SCALE = 2.0**200
 LARGEST = 1e100
+PREFIX = "series_"  # of a table's name. That of the series follows in hexadecimal, as CasADi takes only ASCII
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,10 @@ class Series:
         search = {"lookup_mode": ["binary"]}
         place = ca.interpolant("place", "linear", [edges], numbers, search)
         rows = np.vstack([pieces, pieces[-1]]) * SCALE
-        table = ca.interpolant(f"{self.between}_{name.encode().hex()}", "linear", [numbers], rows.ravel(), search)
+        table = ca.interpolant(PREFIX + name.encode().hex(), "linear", [numbers], rows.ravel(), search)
         value, slope, since = (ca.floor(table(ca.floor(place(t)))) * (1 / SCALE)).elements()
-        return value if self.between == "constant" else value + slope * (t - since)
+        # A sum even where the slopes are zero: CasADi would merge a bare product with a factor beside it.
+        return value + slope * (t - since)
 
     def _pieces(self) -> np.ndarray:
         """The value, slope and first time of each piece, with a level one before the first time and after the last."""
@@ -85,15 +87,13 @@ class Series:
 
 def series_at(node: ca.SX) -> str | None:
     """The name of the series that a node is, if it is one."""
-    if node.op() == ca.OP_ADD:
-        return _read_from(node.dep(0), "linear_") or _read_from(node.dep(1), "linear_")
-    return _read_from(node, "constant_")
-
-
-def _read_from(node: ca.SX, prefix: str) -> str | None:
-    for factor in (node.dep(0), node.dep(1)) if node.op() == ca.OP_MUL else ():
-        if factor.op() == ca.OP_FLOOR and factor.dep(0).is_output():
-            table = factor.dep(0).dep(0).which_function().name()
-            if table.startswith(prefix):
-                return bytes.fromhex(table.removeprefix(prefix)).decode()
+    for term in _operands(node, ca.OP_ADD):
+        for factor in _operands(term, ca.OP_MUL):
+            for entry in _operands(factor, ca.OP_FLOOR):
+                if entry.is_output() and (table := entry.dep(0).which_function().name()).startswith(PREFIX):
+                    return bytes.fromhex(table.removeprefix(PREFIX)).decode()
     return None
+
+
+def _operands(node: ca.SX, operation: int) -> list[ca.SX]:
+    return [node.dep(i) for i in range(node.n_dep())] if node.op() == operation else []

@@ -196,20 +196,27 @@ class Printer:
             return "^", [base, _constant(exponent)]
         if op in (ca.OP_TWICE, ca.OP_INV):
             return ("**", [_constant(2), *operands]) if op == ca.OP_TWICE else ("*/", [_constant(1), *operands])
+        if op == ca.OP_ADD and (branches := self._branches(*operands)):
+            return _choice(branches[0], "{2}, {3}", branches[1:])
         if op in FORMS:
             return FORMS[op], operands
         if op in SIGNS:
             return f"if_else({{}} {SIGNS[op]} {{}}, 1, 0)", operands
         if op == ca.OP_IF_ELSE_ZERO:
             condition, value = operands
-            branches = "{2}, 0"
             if condition.op() == ca.OP_NOT:
-                condition, branches = condition.dep(0), "0, {2}"
-            if condition.op() not in SIGNS:
-                return f"if_else({{0}} != {{1}}, {branches})", [condition, _constant(0), value]
-            sides = [condition.dep(0), condition.dep(1)]
-            return f"if_else({{0}} {SIGNS[condition.op()]} {{1}}, {branches})", [*sides, value]
+                return _choice(condition.dep(0), "0, {2}", [value])
+            return _choice(condition, "{2}, 0", [value])
         return LOGIC.get(op) or f"{CALLS.get(op) or FOREIGN[op]}({', '.join(['{}'] * len(operands))})", operands
+
+    def _branches(self, *terms: ca.SX) -> list[ca.SX]:
+        """The condition and the two values of an if_else, which CasADi stores as a sum of two halves; or nothing."""
+        if all(term.op() == ca.OP_IF_ELSE_ZERO and not self._opaque(term) for term in terms):
+            for then, otherwise in (terms, terms[::-1]):
+                opposite = otherwise.dep(0)
+                if opposite.op() == ca.OP_NOT and opposite.dep(0).element_hash() == then.dep(0).element_hash():
+                    return [then.dep(0), then.dep(1), otherwise.dep(1)]
+        return []
 
     def _power(self, node: ca.SX) -> tuple[ca.SX, int]:
         """The base and exponent of a whole power, which CasADi stores as squares and products."""
@@ -247,6 +254,15 @@ _CONSTANTS: dict[int, ca.SX] = {}
 def _constant(value: int) -> ca.SX:
     """A constant that stays alive, and so keeps its address."""
     return _CONSTANTS.setdefault(value, ca.SX(value))
+
+
+def _choice(condition: ca.SX, branches: str, values: list[ca.SX]) -> tuple[str, list[ca.SX]]:
+    if condition.op() not in SIGNS:
+        return f"if_else({{0}} != {{1}}, {branches})", [condition, _constant(0), *values]
+    sign, sides = SIGNS[condition.op()], [condition.dep(0), condition.dep(1)]
+    if sides[0].is_constant():  # CasADi stores t >= 50 as 50 <= t
+        sign, sides = sign.replace("<", ">"), sides[::-1]
+    return f"if_else({{0}} {sign} {{1}}, {branches})", [*sides, *values]
 
 
 def _leaf(node: ca.SX) -> Text:
