@@ -200,7 +200,8 @@ def _declared(
     """A row for each name or key. Numbers that differ between the members of a family follow in tables of their own."""
     about: dict[str, Any] = {**problem.quantities, **problem.controls}
     zeros = problem.equations.notation.zeros
-    rows, varied = [], {}
+    rows: list[tuple[str, ...]] = []
+    varied = {}
     for written, members in problem.equations.notation.keys(table, names):
         key = written.key if written and written.key.indices else None
         cells = [(text(name), about[name].meaning, _credit(about[name].source)) for name in members]

@@ -49,7 +49,7 @@ class Attached:
                 'column = "rate", between = "linear" }.'
             )
         own = ("file", "column", *SERIES_KEYS) if "file" in entry else ("times", "values")
-        between, until = table(entry, [*own, "between", "until"]).get("between"), entry.get("until")
+        between, until = table(entry, [*own, "between", "until"]).get("between", ""), entry.get("until")
         with at("until"):
             until = until if until in (None, math.inf) else moment(until)
         if "file" not in entry:

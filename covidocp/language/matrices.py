@@ -19,6 +19,7 @@ from covidocp.data.tables import key
 from covidocp.model.groups import suffix
 
 TOTALS = ("total", "totals", "sum", "all")
+Side = tuple[list[Cell] | None, str]  # an axis's labels, or None to go by position; and "row" or "column"
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class _Grid:
         numbers, warnings = self._numbers(decimal)
         if len(self.axes) == 1 and len(self.rows) == 1 and len(self.values) > 1:
             return self._placed([(self._heads(), "column")], [numbers[0]], numbers.shape[1:]), warnings
-        sides = [(self._column(j), "row") for j in self._label_columns()]
+        sides: list[Side] = [(self._column(j), "row") for j in self._label_columns()]
         if len(self.values) == 1 and (len(sides) == len(self.axes) or len(self.axes) == 1):
             return self._placed(sides or [(None, "row")], [numbers[:, 0]], numbers.shape[:1]), warnings
         if len(self.axes) == 1:
@@ -119,8 +120,7 @@ class _Grid:
             raise InputError(f"It needs a column of members for each of {', '.join(a.index for a in self.axes[:-1])}.")
         return self._placed([*sides, (self._heads(), "column")], numbers, numbers.shape), warnings
 
-    def _placed(self, sides: list[tuple[list[Cell] | None, str]], numbers: Any, shape: tuple[int, ...]) -> Array:
-        """`sides` are the labels for each axis, or None to go by position, and whether they name rows or columns."""
+    def _placed(self, sides: list[Side], numbers: Any, shape: tuple[int, ...]) -> Array:
         numbers, sizes = np.reshape(numbers, shape), [len(axis.members) for axis in self.axes]
         # Labels that fit the groups only in another order are taken in that order.
         orders = itertools.permutations(range(len(self.axes)))
@@ -221,7 +221,7 @@ class _Grid:
         if is_number(corner):  # then only a row to spare tells it from values
             spare = others == 1 if len(sizes) == 1 else sizes[0] != others + 1 and others in sizes
             return labels and spare and len(cells) in sizes
-        if any(axis.share([corner]) for axis in self.axes) or (self.header and self.header.filled >= len(cells) > 1):
+        if any(axis.share([corner]) for axis in self.axes) or (self.header and self.header.filled >= max(sizes[-1], 2)):
             return False
         if len(sizes) > 1:
             return labels

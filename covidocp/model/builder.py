@@ -153,7 +153,7 @@ class Model:
         """
         draft, key = self.draft, self.draft.new_key(name, "series")
         moments = [self._clock.time(f"Each time of the series {name}", time) for time in times]
-        end = until if until in (None, math.inf) else self._clock.time(f"The end of the series {name}", until)
+        end: Any = until if until in (None, math.inf) else self._clock.time(f"The end of the series {name}", until)
         rows = cells(key, draft.indexing.groups, values, deep=True) if key.indices else [values]
         if rows is None or not all(isinstance(row, Iterable) for row in rows):
             raise InputError(f"The series {name} needs a list of values{' for each member' * bool(key.indices)}.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import re
 from collections import Counter
@@ -83,7 +84,7 @@ class Constraints:
         return bool(kinds & {"t", "state", "control"}), "tf" in kinds, self._decided(side)
 
     def _decided(self, side: ca.SX) -> bool:
-        waiting, seen = [side] if self._draft.decisions else [], set()
+        waiting, seen = [side] if self._draft.decisions else [], set[str]()
         while waiting:
             names = {symbol.name() for symbol in ca.symvar(waiting.pop())} - seen
             seen |= names
@@ -97,14 +98,14 @@ class Constraints:
         groups = self._draft.indexing.groups
         choices = [dict(zip(indices, one, strict=True)) for one in itertools.product(*map(groups.__getitem__, indices))]
 
-        def member(text: str, choice: dict[str, str]) -> str:
-            family, subscripts = split_key(text)
+        def member(choice: dict[str, str], found: re.Match[str]) -> str:
+            family, subscripts = split_key(found[0])
             chosen = [choice.get(subscript, subscript) for subscript in subscripts]
             known = all(any(one in members for members in groups.values()) for one in chosen)
-            return key_of(f"{family}[{','.join(chosen)}]", groups).names[0] if known else text
+            return key_of(f"{family}[{','.join(chosen)}]", groups).names[0] if known else found[0]
 
         if not re.search(r"\bsum\s*\(", name):
-            names = [re.sub(r"\w+\[[^\[\]]*\]", lambda found, c=c: member(found[0], c), name) for c in choices]
+            names = [re.sub(r"\w+\[[^\[\]]*\]", functools.partial(member, choice), name) for choice in choices]
             if len(set(names)) == len(names):
                 return names
         gap = "" if name.isidentifier() else " "

@@ -274,7 +274,7 @@ class Problem:
         rows, columns, entries = rows[derived[rows]], columns[derived[rows]], entries[derived[rows]]
         total = passed = slopes
         for _ in range(derived.sum()):  # no chain of formulas is longer
-            passed = np.bincount(columns, passed[rows] * entries, len(slopes))
+            passed = np.bincount(columns, passed[rows] * entries, len(slopes)).astype(float)
             total = total + passed
             if not passed.any():
                 break
