@@ -32,11 +32,15 @@ class Notation:
     zeros: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # like Problem.families: what matrices lack
 
     def keys(self, table: str, names: Iterable[str]) -> Iterator[tuple[Written | None, list[str]]]:
-        """`names`, gathered under the keys that gave them."""
+        """`names`, gathered under the keys that gave them. A family's widest key comes before its exceptions."""
         written, gathered = self.tables.get(table, {}), dict[str, list[str]]()
         for name in names:
             gathered.setdefault(written[name].key.text if name in written else name, []).append(name)
-        return ((written.get(members[0]), members) for members in gathered.values())
+        families: dict[str, list[tuple[Written | None, list[str]]]] = {}
+        for text, members in gathered.items():
+            families.setdefault(text.partition("[")[0], []).append((written.get(members[0]), members))
+        for entries in families.values():
+            yield from sorted(entries, key=lambda entry: -len(entry[0].key.names) if entry[0] else 0)
 
     def texts(self, table: str, names: Iterable[str], text_of: Callable[[str], Any]) -> dict[str, Any]:
         """A table by its keys. `text_of` a name stands in where there is no text for its key."""
