@@ -12,7 +12,8 @@ from datetime import datetime, timedelta
 
 from covidocp.base.errors import InputError
 
-from .sheets import Cell
+from .numerals import digits
+from .sheets import Cell, text_of
 
 ORDERS = ("dmy", "mdy", "ymd")
 # English, German, French, Spanish, Portuguese, Italian and Dutch, without accents. Three letters or more will do.
@@ -44,7 +45,7 @@ def readings(cell: Cell) -> dict[str, datetime]:
         return dict.fromkeys(ORDERS, cell)
     if cell is None:
         return {}
-    text = f"{cell:.15g}" if isinstance(cell, float) else cell
+    text = digits(cell, 8) or text_of(cell)
     text = "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
     text, clock = unicodedata.normalize("NFC", text), timedelta()
     if match := CLOCK.search(text):

@@ -37,6 +37,12 @@ def is_number(cell: Cell) -> bool:
     return any(number(cell, mark) is not None for mark in MARKS)
 
 
+def digits(cell: Cell, count: int) -> str | None:
+    """A whole number of `count` digits, however a program spelt it: 202105.0 and 202,105 are still a week."""
+    values = (number(cell, mark) for mark in MARKS)
+    return next((f"{v:.0f}" for v in values if v and v.is_integer() and 10 ** (count - 1) <= v < 10**count), None)
+
+
 def decimal_mark(name: str, column: Sequence[Cell], others: Iterable[Cell], delimiter: str) -> tuple[str, str]:
     """The decimal mark of a column, and a warning if that rests only on custom. Refuses what could be either."""
     doubtful = [cell for cell in column if _readings(cell) == 2]

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 Data: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
 SUMMARY = re.compile(r"\b(totals?|sum|summe|gesamt|mean|average|all)\b", re.IGNORECASE)
+MANY_CELLS = 20_000
 WITHHELD = ("X", "x", ":", "*")  # what agencies write among numbers for one that they do not give
 # A sum that lacks one of its parts is not known; the others pass over what is missing.
 REPEATED: dict[str, Callable[[Array], float]] = {
@@ -108,8 +109,13 @@ def _records(sheets: list[Sheet], series: Sequence[str], layout: Layout, start: 
     common, readers, found = selection.conditions(layout.where), {}, []
     for text, own in parts:
         if own not in readers:
-            rows = selection.selected(selection.selected(table, common), own).long()
-            readers[own] = _Reader(rows, [text for text, other in parts if other == own], layout, start, end)
+            rows = selection.selected(selection.selected(table, common), own)
+            texts = [text for text, other in parts if other == own]
+            if len(rows.rows) * len(rows.across) > MANY_CELLS and layout.repeated is None:
+                # Rows that are not told apart are refused, and a few times show that as well as thousands.
+                few = dict(list(rows.across.items())[-selection.SAMPLED_TIMES :])
+                _Reader(rows.long(few), texts, layout, None, None)
+            readers[own] = _Reader(rows.long(rows.across), texts, layout, start, end)
         found.append(readers[own].series(text))
     moments = sorted({moment for reader in readers.values() for moment in reader.moments.values()})
     values = np.array([[one.get(moment, np.nan) for one in found] for moment in moments])

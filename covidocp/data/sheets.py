@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 from covidocp.base.decoding import decode
@@ -160,8 +160,12 @@ def _cleaned(value: Any) -> Cell:
             return datetime.datetime(*value.timetuple()[:6])
         if isinstance(value, int | float) and not isinstance(value, bool):
             return float(value)
-    text = str(value)
-    text = (text if text.isascii() else text.translate(INVISIBLE)).strip()
+    return _stripped(str(value))
+
+
+@lru_cache(maxsize=4096)
+def _stripped(text: str) -> str:
+    text = text.translate(INVISIBLE).strip()
     if guarded := GUARDED.fullmatch(text):
         text = (guarded[1] or guarded[2] or "").strip()
     return text

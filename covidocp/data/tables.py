@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from covidocp.base.errors import InputError, unknown
 
@@ -14,8 +15,10 @@ from .dates import readings
 from .numerals import is_number
 from .sheets import Cell, Row, Sheet
 from .wide import VALUE, times_across
+from .workbook import Formula
 
 Terms = list[tuple[int, int]]  # the sign and the column of each term of a sum
+SAMPLED = 60
 MOST_ABOVE = 200  # rows before the header
 MOST_ABOVE_TIMES = 20  # and before one of times, for which every cell is tried as a date
 
@@ -33,20 +36,30 @@ class Table:
     def all_rows(self) -> Sequence[Row]:
         return self.whole or self.rows
 
-    def long(self) -> Table:
-        """With a row for each time: the labels, then the time from the header, and the value under it."""
+    def long(self, times: Mapping[int, Cell]) -> Table:
+        """With a row for each of the header's `times`: the labels, then the time, and the value under it."""
         if not self.across:
             return self
         kept = [j for j in range(len(self.names)) if j not in self.across]
         rows = []
         for row in self.rows:
             labels = [row.label(j) for j in kept]
-            rows += [Row(row.place, [*labels, time, row[j]]) for j, time in self.across.items()]
+            rows += [Row(row.place, [*labels, time, row[j]]) for j, time in times.items()]
         names = ["" if key(self.names[j]) == VALUE else self.names[j] for j in kept]
         return Table([*names, "header", VALUE], rows, self.delimiter, time=len(kept))
 
     def cells(self, column: int) -> list[Cell]:
         return [row[column] for row in self.rows]
+
+    @cached_property
+    def samples(self) -> list[list[Cell]]:
+        """The first values of each column, which are enough to tell its kind."""
+
+        def sample(j: int) -> list[Cell]:
+            cells = (row[j] for row in self.rows if j < len(row.raw) and row.raw[j] != "")
+            return list(itertools.islice((c for c in cells if c is not None and not isinstance(c, Formula)), SAMPLED))
+
+        return [sample(j) for j in range(len(self.names))]
 
     def column(self, name: str) -> int:
         found = _matches(name, self.names)

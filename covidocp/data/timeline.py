@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 import statistics
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -13,9 +13,9 @@ from covidocp.base.errors import InputError
 
 from .dates import date_order, readings, refuse_swapped
 from .moments import Moment, spelt
-from .numerals import is_number, number
+from .numerals import MARKS, digits, is_number, number
 from .sheets import Cell, Row
-from .tables import Table, key, listed
+from .tables import SAMPLED, Table, key, listed
 from .weeks import MONTH, WEEK, Label, calendars_of, first_day, is_season, label
 from .workbook import Formula, no_value
 
@@ -34,7 +34,7 @@ PARTS = {  # of a time that is spread over columns; what stands before the word,
         ("day", "^(?:day|tag|jour|d[ií]a|giorno)"),
     )
 }
-LARGEST = {"year": 2100, "month": 12, "week": 53, "day": 31}
+RANGES = {"year": range(1900, 2100), "month": range(1, 13), "week": range(1, 54), "day": range(1, 32)}
 
 
 @dataclass(frozen=True)
@@ -106,10 +106,10 @@ def _holds_labels(table: Table, column: int, numeric: bool, timely: bool) -> boo
     name = key(table.names[column])
     if numeric:
         periodic = re.search(f"(?:{WEEK}|{MONTH})(?!ly)|yw$|yyyy", name)
-        whole = _mostly(lambda cell: str(number(cell, ".")).endswith(".0"), table, column, 1)
+        whole = _mostly(lambda cell: digits(cell, 6) and number(cell, ".") == _whole(cell), table, column, 0.9)
         if not (periodic or (whole and (timely or "period" in name))):
             return False
-    found = {one for cell in _first(table, column) if (one := label(cell))}
+    found = {one for cell in table.samples[column] if (one := label(cell))}
     return _mostly(label, table, column, 0.9 if numeric else 0.5) and not is_season(found)
 
 
@@ -117,8 +117,7 @@ def _parts(table: Table, columns: Sequence[int], chosen: int | None) -> dict[str
     """The columns of a year and its week, its month, or its month and day. One of them is `chosen`, if any is."""
 
     def holds(part: str, column: int) -> bool:
-        least = 1900 if part == "year" else 0
-        return _mostly(lambda cell: least <= _whole(cell) <= LARGEST[part], table, column, 0.8)
+        return _mostly(lambda cell: _whole(cell) in RANGES[part], table, column, 0.8)
 
     found = {
         part: {i: match[1] for i in columns if (match := pattern.fullmatch(key(table.names[i]))) and holds(part, i)}
@@ -169,6 +168,7 @@ def _dated(table: Table, columns: Sequence[int], order: str | None) -> Timeline:
             dates = [readings(cell).get(chosen) for cell in cells]
             if not order:
                 refuse_swapped(name, dates)
+                _refuse_weeks_as_months(table.names[i], dates)
             clear.append(Timeline(table.names[i], i, list(dates)))
         except InputError as error:
             doubts.append(error)
@@ -180,6 +180,15 @@ def _dated(table: Table, columns: Sequence[int], order: str | None) -> Timeline:
         if any(a.date() not in {d.date() for d in b.values()} for a, b in pairs if isinstance(a, datetime)):
             raise InputError(f"The dates in '{best.name}' and '{table.names[i]}' differ. Choose one with --time.")
     return best
+
+
+def _refuse_weeks_as_months(name: str, dates: Sequence[datetime | None]) -> None:
+    known = set(filter(None, dates))
+    if re.search(WEEK, key(name)) and len(known) > 2 and all(date.day == 1 for date in known):
+        raise InputError(
+            f"The weeks in '{name}' are all the first of a month, as when a spreadsheet takes 2021-01 for January. "
+            "Import them again as text, or give --date-order to take them as they are."
+        )
 
 
 def _numbered(table: Table, column: int, values: Sequence[float | None], prefer_numbers: bool) -> Timeline:
@@ -200,25 +209,21 @@ def _numbered(table: Table, column: int, values: Sequence[float | None], prefer_
     return Timeline(name, column, list(values))
 
 
-def _first(table: Table, column: int) -> list[Cell]:
-    """The first cells that hold a value, which are enough to tell what kind of column it is."""
-    cells: Iterable[Cell] = (row[column] for row in table.rows)
-    return list(itertools.islice((cell for cell in cells if cell is not None and not isinstance(cell, Formula)), 60))
-
-
 def _mostly(test: Callable[[Cell], object], table: Table, column: int, share: float = 0.5) -> bool:
-    filled = _first(table, column)
+    filled = table.samples[column]
     return bool(filled) and sum(bool(test(cell)) for cell in filled) >= share * len(filled)
 
 
 def _varies(table: Table, column: int) -> bool:
-    return len(table.rows) == 1 or len(set(table.cells(column)) - {None}) > 1
+    first = table.samples[column][0]
+    return len(table.rows) == 1 or any(row[column] not in (None, first) for row in table.rows)
 
 
 def _whole(cell: Cell) -> int:
-    """The number of a year, month, week or day, also from 'W05' or 'Week 5'; or else -1."""
-    match = re.fullmatch(rf"(?:(?:{WEEK}|w)\.? ?)?(\d{{1,4}})(?:[.,]0*)?", str(cell).casefold())
-    return int(match[1]) if match else -1
+    """The number of a year, month, week or day, also from 'W05' or 'Week 5'; or else 0, which none has."""
+    text = re.sub(rf"^(?:{WEEK}|w)\.? ?", "", cell.casefold()) if isinstance(cell, str) else cell
+    values = (number(text, mark) for mark in MARKS)
+    return next((int(value) for value in values if value and value.is_integer() and value > 0), 0)
 
 
 def _evenly_spaced(cells: Sequence[Cell]) -> bool:
@@ -231,7 +236,7 @@ def _evenly_spaced(cells: Sequence[Cell]) -> bool:
 
 
 def _no_time(table: Table, candidates: Sequence[int]) -> InputError:
-    for row, i in itertools.product(table.rows[:60], candidates or range(len(table.names))):
+    for row, i in itertools.product(table.rows[:SAMPLED], candidates or range(len(table.names))):
         if isinstance(cell := row[i], Formula):
             return no_value(cell, row.place)
     if len(candidates) == 1:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import itertools
 import re
+import unicodedata
 from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -16,6 +17,7 @@ import epiweeks
 
 from covidocp.base.errors import InputError
 
+from .numerals import digits
 from .sheets import Cell, text_of
 
 CALENDARS = ("iso", "mmwr", "months")
@@ -38,7 +40,7 @@ class Label(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def label(cell: Cell) -> Label | None:
-    text = text_of(cell).casefold()
+    text = digits(cell, 6) or unicodedata.normalize("NFKC", text_of(cell)).casefold()
     match = FORMS[0].fullmatch(text) or FORMS[1].fullmatch(text)
     if not match or not 1 <= int(match["number"]) <= 53:
         return None

@@ -106,7 +106,7 @@ def test_the_rows_that_are_not_picked_settle_the_order_of_dates(read):
     st.dates(date(2003, 1, 1), date(2030, 1, 1)),
     st.integers(3, 120),
     st.booleans(),
-    st.sampled_from(["{}-{:02}", "{}{:02}", "{}-W{:02}", "{}_{}", "{1}/{0}", "KW {1} {0}", "{}-S{:02}", "{}|{}"]),
+    st.sampled_from(["{}-{:02}", "{}{:02}", "{}-W{:02}", "{}_{}", "{1}/{0}", "KW {1} {0}", "{}{:02}.0", "{}|{}"]),
 )
 def test_consecutive_weeks_are_seven_days_apart(day, count, mmwr, form):
     # A week belongs to the year of its fourth day, and starts on Sunday by MMWR and on Monday by ISO.
@@ -147,6 +147,8 @@ def test_the_calendar_follows_from_the_names_and_the_labels(read, content, first
         (table("date,n", "202101,1", "202102,2"), "Weeks or months", {"calendar": "iso"}, 7),
         (table("week,n", "2014-50,1", "2015-02,2"), "further apart", {"calendar": "mmwr"}, 35),
         (table("iso_week,n", "2021-52,1", "2021-53,2"), "'2021-53' on line 3", None, 0),
+        (table("year_week,n", "Jan 2021,1", "Feb 2021,2", "Mar 2021,3"), "takes 2021-01 for January", None, 0),
+        (table("year,week,n", *(f"2021,{week},1" for week in (5, 6, "six", 8, 9))), "'six' on line 4", None, 0),
         (table("week,n", "51,1", "52,2", "1,3", "2,4"), "start again at 1", None, 0),
         (
             table("ISO_YEAR,ISO_WEEK,MMWR_YEAR,MMWR_WEEK,n", "2014,52,2014,52,1", "2015,1,2014,53,2"),

@@ -50,6 +50,7 @@ FORMS = {
         form: text(day="{:" + form + "}")
         for form in (
             *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%m/%d/%y", "%d-%b-%y", "%d %B %Y", "%B %d, %Y", "%Y%m%d"),
+            "%Y%m%d.0",
             *("%Y/%m/%d", "%a, %d %b %Y", "%Y-%m-%dT18:00:00+05:30", "%m/%d/%Y 5:30 PM", "%d%b%Y", "%Y年%m月%d日"),
             *("%d. März %Y", "%d de marzo de %Y", "%dth of %B %Y"),
         )
