@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_POINTS = 250_000
+MOST_MEMBERS = 20  # in a larger family, such as a contact matrix, a threshold for each takes minutes and says little
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +56,11 @@ class Analysis:
     def __repr__(self) -> str:
         return f"<Analysis of {self.problem.name}: R0 {self.r0:.10g}, equilibria: {len(self.equilibria)}>"
 
+    def _repr_html_(self) -> str:
+        from .results import to_html
+
+        return to_html(self)
+
     @property
     def prcc(self) -> Mapping[str, float]:
         return self.correlations.prcc if self.correlations else Named()
@@ -74,10 +80,12 @@ class Analysis:
     def thresholds(self) -> Mapping[str, float]:
         """The value of each parameter at which R0 crosses 1 with the others unchanged, where there is one."""
         found = {}
+        families = self.problem.families.values()
+        crowd = {name for members in families if len(members) > MOST_MEMBERS for name in members.values()}
         with LOCK:
             reproduction = Reproduction(Field(self.problem))
             for name, parameter in self.problem.parameters.items():
-                if reproduction.reads(name):
+                if name not in crowd and reproduction.reads(name):
                     found[name] = threshold(reproduction.function([name]), parameter.value)
         return Named((name, value) for name, value in found.items() if value is not None)
 

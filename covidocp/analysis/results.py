@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from typing import TYPE_CHECKING, Any
 
 from covidocp.base.errors import InputError
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .analyze import Analysis
+
+PARAMETER_HEADER = ("parameter", "value", "sensitivity index", "R0 = 1 at")
+MOST_PARAMETERS = 40  # that a table shows
 
 
 def summary(analysis: Analysis, r0: pd.Series | None = None) -> dict[str, Any]:
@@ -39,6 +43,27 @@ def summary(analysis: Analysis, r0: pd.Series | None = None) -> dict[str, Any]:
         "warnings": analysis.warnings,
         **words.rests_on(problem, initial=any(found.neutral for found in analysis.equilibria)),
     }
+
+
+def parameter_rows(analysis: Analysis) -> list[tuple[str, float, float, float | None]]:
+    """Under PARAMETER_HEADER, the parameters that move R0, the strongest first."""
+    indices, thresholds = analysis.sensitivity, analysis.thresholds
+    moving = [name for name in indices if indices[name] != 0 or name in thresholds]
+    moving.sort(key=lambda name: -round(abs(indices[name]), 9))
+    return [(name, analysis.problem.parameters[name].value, indices[name], thresholds.get(name)) for name in moving]
+
+
+def to_html(analysis: Analysis) -> str:
+    """What a notebook shows."""
+    import pandas as pd
+
+    tables = [pd.DataFrame(parameter_rows(analysis)[:MOST_PARAMETERS], columns=PARAMETER_HEADER)]
+    if analysis.correlations:
+        tables.append(pd.DataFrame(analysis.correlations.rows(), columns=["sampled", "PRCC with R0", "p-value"]))
+    look = {"index": False, "na_rep": "", "float_format": "{:.6g}".format}
+    parts = [f"<p><b>{html.escape(analysis.problem.name)}</b>: R<sub>0</sub> = {analysis.r0:.10g}</p>"]
+    parts += [table.astype(dict.fromkeys(table.columns[1:], float)).to_html(**look) for table in tables]
+    return "\n".join([*parts, *(f"<p>{html.escape(warning)}</p>" for warning in analysis.warnings)])
 
 
 def save(analysis: Analysis, folder: Folder, r0: pd.Series | None, format: str) -> None:

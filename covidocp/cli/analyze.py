@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from covidocp.analysis.analyze import Analysis, analyze
-from covidocp.analysis.results import summary
+from covidocp.analysis.results import MOST_PARAMETERS, PARAMETER_HEADER, parameter_rows, summary
 from covidocp.model.problem import Problem
 
 from . import common
@@ -59,15 +59,15 @@ def command(
 
 
 def _parameters(analysis: Analysis) -> None:
-    indices, thresholds = analysis.sensitivity, analysis.thresholds
-    moving = [name for name in indices if indices[name] != 0 or name in thresholds]
-    moving.sort(key=lambda name: -round(abs(indices[name]), 9))
-    if moving:
+    rows = parameter_rows(analysis)
+    if rows:
         common.say()
-        rows = [(name, analysis.problem.parameters[name].value, indices[name], thresholds.get(name)) for name in moving]
-        common.table(rows, header=("parameter", "value", "sensitivity index", "R0 = 1 at"))
-    if len(moving) < len(indices):
-        common.paragraph(", ".join(name for name in indices if name not in moving), first="Index 0: ", rest="  ")
+        common.table(rows[:MOST_PARAMETERS], header=PARAMETER_HEADER)
+    if len(rows) > MOST_PARAMETERS:
+        common.say(f"And {len(rows) - MOST_PARAMETERS} with smaller indices, which --json gives.")
+    moving = {name for name, *_ in rows}
+    if idle := [name for name in analysis.sensitivity if name not in moving]:
+        common.paragraph(", ".join(idle), first="Index 0: ", rest="  ")
 
 
 def _equilibria(analysis: Analysis) -> None:

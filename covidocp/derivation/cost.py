@@ -67,6 +67,7 @@ def _in_casadi(system: System, equations: Mapping[str, Expr]) -> tuple[ca.SX, di
     with LOCK:
         costates = ca.vertcat(*(ca.SX.sym(symbol.name) for symbol in system.costates.values()))
         names = {symbol.name(): symbol for symbol in ca.vertcat(*system.problem.symbols.arguments, costates).elements()}
+        names |= {name: series.at(name, names["t"]) for name, series in system.problem.series.items()}
         for symbol, body in calculus.definitions.items():
             if symbol in used:
                 names[symbol.name] = parse(show(body), names)

@@ -149,6 +149,8 @@ def _sample(system: System, index: int, marks: tuple[float, ...] | None) -> dict
     for name, quantity in problem.quantities.items():
         typical = quantity.value if kind and quantity.value else math.copysign(draw.uniform(0.1, 1), quantity.value)
         values[sympy.Symbol(name)] = typical * draw.uniform(0.7, 1.3)
+    for name, series in problem.series.items():
+        values[sympy.Symbol(name)] = (draw.choice(series.values) or 1.0) * draw.uniform(0.7, 1.3)
     for name, control in problem.controls.items():
         low, high = max(control.lower, control.idle - 2), min(control.upper, control.idle + 2)
         values[sympy.Symbol(name)] = draw.uniform(low, high) if kind and low < high else draw.uniform(0.1, 0.9)

@@ -60,7 +60,15 @@ class System:
         self.problem = problem
         self.t, self.tf = sympy.symbols("t tf")
         self.costates = {name: sympy.Symbol(f"lambda_{name}") for name in problem.states}
-        own = [*problem.parameters, *problem.controls, *problem.definitions, *problem.states, "t", "tf"]
+        own = [
+            *problem.parameters,
+            *problem.series,
+            *problem.controls,
+            *problem.definitions,
+            *problem.states,
+            "t",
+            "tf",
+        ]
         self.names = {folded(name): sympy.Symbol(name) for name in own}
         if len(self.names) < len(own):
             twin = next(name for name in own if self.names[folded(name)].name != name)
@@ -83,7 +91,15 @@ class System:
         self.laws = {name: self._law(name) for name in problem.controls}
 
         last = [m.symbol * (m.excess if m.constraint.kind == "terminal" else m.limit) for m in self.multipliers]
-        end = self.calculus.gradient(sympy.Add(self.terminal, *last))
+        final = sympy.Add(self.terminal, *last)
+        if problem.horizon.free and (
+            read := [n for n in problem.series if sympy.Symbol(n) in self.calculus.roots(final)]
+        ):
+            raise InputError(
+                f"The condition for a free horizon is not derived where a terminal cost or constraint reads a series, "
+                f"such as {read[0]}. Fix the horizon with --horizon to get the other conditions."
+            )
+        end = self.calculus.gradient(final)
         self.transversality = {name: end.get(sympy.Symbol(name), ZERO) for name in problem.states}
         # For a free horizon: H(tf) + this + the integral of dH/dtf = 0. The final time is `t` in a definition.
         self.end_slope = end.get(self.tf, ZERO) + end.get(self.t, ZERO)

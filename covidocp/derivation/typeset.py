@@ -18,7 +18,7 @@ class Typesetter:
 
     def __init__(self, system: System) -> None:
         problem = system.problem
-        groups = problem.parameters, problem.controls, problem.states
+        groups = [*problem.parameters, *problem.series], problem.controls, problem.states
         parameters, controls, states = ([*map(sympy.Symbol, names)] for names in groups)
         order = [*(m.symbol for m in system.multipliers), *parameters, system.tf, system.t, *controls]
         order += [*system.calculus.definitions, *states, *system.costates.values()]

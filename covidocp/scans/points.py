@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from covidocp.base.errors import InputError, finite, positive, unknown
 from covidocp.base.frozen import Array
+from covidocp.data.rows import columns_of
 from covidocp.model.problem import Problem
 
 MOST_POINTS = 1_000_000
@@ -43,7 +43,7 @@ def gather(
     if vary is not None and not isinstance(vary, Mapping):
         raise InputError("Give `vary` as a dict from names to lists of values. A table of points goes in `points`.")
     kept = [keep] if isinstance(keep, str) else list(keep)
-    columns = {} if table is None else _columns(problem, table, kept)
+    columns = {} if table is None else columns_of(table, "points", [*problem.quantities, "horizon", "tf"], kept)
     for name in kept:
         if name not in columns:
             raise unknown("column", name, columns)
@@ -70,22 +70,11 @@ def refuse_too_many(count: int) -> None:
         raise InputError(f"A scan has at most {MOST_POINTS:,} points, and this one has {count:,}. Use fewer values.")
 
 
-def _columns(problem: Problem, table: Any, kept: list[str]) -> dict[str, list[Any]]:
-    if isinstance(table, str | os.PathLike):
-        from covidocp.data.points import read_points
-
-        return read_points(table, [*problem.quantities, "horizon", "tf"], kept)
-    if not hasattr(table, "items"):
-        raise InputError("Give `points` as a DataFrame, a dict of columns, or the path of a CSV file.")
-    pairs = [(str(name), np.ravel(column).tolist()) for name, column in table.items()]
-    if len(dict(pairs)) < len(pairs) or len({len(column) for _, column in pairs}) > 1:
-        raise InputError("The columns of the table must have different names and the same length.")
-    return dict(pairs)
-
-
 def _refuse_name(problem: Problem, name: str, names: tuple[str, ...], in_table: bool) -> None:
     if name in problem.controls:
         raise InputError(f"{name} is a control, which each solve chooses. Vary a parameter, such as its weight.")
+    if name in problem.series:
+        raise InputError(f"{name} is a series. To vary it, multiply it by a parameter and vary that.")
     if name not in problem.quantities and not is_horizon(problem, name):
         error = unknown("parameter or state", name, [*problem.quantities, "horizon"])
         raise InputError(f"{error} If that column is only a label, add --keep {name}.") if in_table else error

@@ -67,6 +67,10 @@ def scan(
         raise InputError(f"Expected a Problem, not {problem!r}. Get one from covidocp.load or Model.build.")
     check_format(format)
     grid = gather(problem, vary, points, keep, hypercube(sample, count, seed))
+    if problem.decisions and not problem.controls and problem.decisions.keys() <= set(grid.names):
+        raise InputError(
+            "Varying every decision leaves nothing to optimise. To price a table of their values, use simulate --over."
+        )
     job = Job(problem, grid.names, method, tol, time_limit)
     worker = Worker(job)  # refuses a method or a tolerance before anything is written
     folder = None if out is None else check_folder(out)

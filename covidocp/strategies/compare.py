@@ -40,6 +40,11 @@ class Comparison:
     def __repr__(self) -> str:
         return f"<Comparison of {self.problem.name}: {', '.join(self.solutions)}>"
 
+    def _repr_html_(self) -> str:
+        table = self.to_frame()
+        filled = table.loc[:, (table.notna() & (table != "")).any()]
+        return str(filled.to_html(index=False, na_rep="", float_format="{:.6g}".format))
+
     @property
     def settled(self) -> bool:
         """Whether some strategy is optimal, and every other one optimal or infeasible."""

@@ -55,3 +55,9 @@ def test_a_sample_of_r0(capsys):
     assert pd.read_csv("out/prcc.csv")["name"].iloc[-1] == "weight"
     with open("out/prcc.pdf", "rb") as chart:
         assert chart.read(4) == b"%PDF"
+
+
+def test_a_notebook_shows_tables_and_text_stays_text(tmp_path):
+    (tmp_path / "sir.toml").write_text('name = "<i>"' + SIR)
+    page = covidocp.analyze(covidocp.load("sir.toml"), sample={"beta": (0.1, 1)}, count=5)._repr_html_()
+    assert page.count("<table") == 2 and "= 1.875</p>" in page and "<td>days</td>" in page and "<i>" not in page

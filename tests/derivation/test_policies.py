@@ -69,3 +69,16 @@ def test_conditions_that_are_not_derived_are_refused(load, text, said, mend):
     with pytest.raises(covidocp.InputError, match=f"{said}, are not derived"):
         covidocp.derive(load(text))
     assert list(covidocp.derive(load(text, **mend)).adjoint) == ["x"]
+
+
+def test_a_series_stands_by_its_name(load):
+    series = '[series]\nw = { times = [0, 5, 20], values = [1, 2, 1], between = "linear" }'
+    text = PROBLEM.replace("x^2 + u^2", "w*x^2 + u^2")
+    problem = load(text + series)
+    assert covidocp.derive(problem).adjoint["x"] in ("-2*w*x + lambda_x", "lambda_x - 2*w*x")
+    assert right(problem, adjoint={"x": "lambda_x - 2*x*w"})
+    assert not right(problem, adjoint={"x": "lambda_x - 2*x"})
+    with pytest.raises(covidocp.InputError, match="reads a series, such as w"):
+        covidocp.derive(
+            load(text.replace("horizon = 10", "horizon = { min = 3, max = 10 }") + f'terminal = "w"\n{series}')
+        )
