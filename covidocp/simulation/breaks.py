@@ -85,6 +85,13 @@ def has_corners(problem: Problem) -> bool:
     return graph is not None and graph.corners
 
 
+def clocks(problem: Problem) -> list[int]:
+    """The states that grow at a constant rate: they are time under another name."""
+    s = problem.symbols
+    varying = ca.which_depends(s.dynamics, ca.vertcat(s.t, s.x, s.u), 1, True)
+    return [i for i, varies in enumerate(varying) if not varies and not s.dynamics[i].is_zero()]
+
+
 def breaks_of(t: ca.SX, expressions: ca.SX, start: float, end: float) -> Breaks:
     """The breaks of expressions in `t` alone."""
     with LOCK:
@@ -100,9 +107,7 @@ class _Finder:
         sides = [side[i] for i in always for side in (s.left, s.right)]
         expressions = column([s.dynamics, s.running, s.peak, *sides, *([] if also is None else [also])])
         initial, start = ca.SX.sym("initial", s.x.numel()), ca.SX.sym("start")
-        # A state that grows at a constant rate is a clock: time under another name.
-        varying = ca.which_depends(s.dynamics, ca.vertcat(s.t, s.x, s.u), 1, True)
-        for i in [i for i, varies in enumerate(varying) if not varies and not s.dynamics[i].is_zero()]:
+        for i in clocks(problem):
             expressions = ca.substitute(expressions, s.x[i], initial[i] + s.dynamics[i] * (s.t - start))
         symbols = [s.t, s.x, s.u, ca.vertcat(s.p, s.tf, initial, start)]
         timed = ca.depends_on(expressions, s.t)
@@ -115,7 +120,7 @@ class _Finder:
         self._found: dict[bytes, Breaks] = {}
 
     def known(self, problem: Problem, horizon: float) -> Breaks:
-        if not (self._of_time or self._mixed) or horizon <= problem.start:
+        if not (self._of_time or self._mixed or problem.knots) or horizon <= problem.start:
             return Breaks(horizon, doubt=self._doubt)
         constants = _constants(problem, horizon)
         if (key := constants.tobytes()) not in self._found:
@@ -127,6 +132,8 @@ class _Finder:
     def _survey(self, problem: Problem, horizon: float, constants: Array) -> Breaks:
         x, u = problem.x0, problem.idle
         survey = Survey(np.array([problem.start, horizon]), lambda t: [t[..., None], x, u, constants])
+        jumping = any(series.between == "constant" for series in problem.series.values())
+        survey.add(*((np.array(problem.knots), _none()) if jumping else (_none(), np.array(problem.knots))))
         survey.run(self._of_time)
         # Where time is mixed with the states, their first values give a fair idea of when things happen.
         guessed = Survey(survey.edges, survey.course).run(self._mixed)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import time
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -22,6 +23,7 @@ from .rates import LARGEST, NODES, Rates, arguments
 
 SUBSTEPS = (2, 4, 6, 8)
 MOST_STEPS = 200  # in one interval, and three times as many more over the horizon; more are a sign of stiffness
+SHORTEST = 1e-18  # of an interval: a step that time cannot resolve
 STAGES = gauss(len(NODES) - 1)
 MOST_SWEEPS = 40  # of Picard's iteration, which gains about a digit in each
 ENDS = np.array([0.0, 1.0])
@@ -40,34 +42,22 @@ class Extrapolation:
         if count not in self._steps:
             self._steps[count] = Buffered(self._step(count))
         step = self._steps[count]
-        (y, span, row), (end, error) = step.inputs, step.outputs
-        y[:], rows, breaks = self._rates.initial(problem), arguments(problem, controls), controls.breaks.tolist()
-        times, values, length = breaks[:1], [y.copy()], math.inf
-        for k, width in enumerate(controls.widths.tolist()):
-            row[:], done = rows[k], 0.0
-            for _ in range(int(MOST_STEPS * (1 + 3 * width / (breaks[-1] - breaks[0])))):
-                if time.perf_counter() > deadline:
-                    raise TimeoutError
-                pieces = max(int((1 - done) * width / length + 0.9), 1)
-                share = (1 - done) / pieces
-                span[0], span[1] = done, share
-                step()
-                excess, taken = float(error[0]) / rtol, share * width
-                proposed = taken * (min(max(0.8 * (excess + 1e-9) ** (-1 / 7), 0.2), 4) if excess >= 0 else 0.2)
-                if excess <= 1:
-                    # A sliver of an interval says nothing against the longer steps before it.
-                    length = length if taken < length / 4 and proposed > taken else proposed
-                    y[:], done = end, done + share
-                    reached = breaks[k + 1] if pieces == 1 else breaks[k] + done * width
-                    if times[-1] < reached:
-                        times.append(reached)
-                        values.append(y.copy())
-                    if pieces == 1:
-                        break
-                else:
-                    length = min(proposed, 0.9 * taken)
-            else:
+        rows, breaks = arguments(problem, controls), controls.breaks.tolist()
+        times, values, length = breaks[:1], [self._rates.initial(problem)], math.inf
+        for k, (start, end) in enumerate(pairwise(breaks)):
+            if time.perf_counter() > deadline:
+                raise TimeoutError
+            y, most = values[-1], int(MOST_STEPS * (1 + 3 * (end - start) / (breaks[-1] - breaks[0])))
+            crossed = _cross(step, y, rows[k], 0.0, length / (end - start), rtol, most)
+            if crossed is None and ((floor := self._rates.floor(problem, controls, k, y, rtol)) > np.abs(y)).any():
+                crossed = _cross(step, y, rows[k], floor, 1.0, rtol, most)
+            if crossed is None:
                 return None
+            for done, y in crossed[0]:
+                if times[-1] < (reached := end if done == 1 else start + done * (end - start)):
+                    times.append(reached)
+                    values.append(y)
+            length = crossed[1] * (end - start)
         ends = np.array(values)
         if not np.abs(ends).max() < LARGEST:
             return None
@@ -98,12 +88,12 @@ class Extrapolation:
         return None
 
     def _step(self, count: int) -> ca.Function:
-        """From the values, the step's start and length within the interval, and that interval's arguments."""
+        """From the values, the step's start and length within the interval, that interval's arguments, and a floor."""
         rates, terms = self._rates.within_interval(count)
         # Written out in each substep, the equations of a large model would take seconds to compile.
         rates = ca.Function("rates", symbols := rates.sx_in(), rates.call(symbols), {"never_inline": True})
         y, span, row = ca.SX.sym("y", rates.size1_in(1)), ca.SX.sym("span", 2), ca.SX.sym("p", rates.size1_in(2))
-        start, length = span[0], span[1]
+        start, length, floor = span[0], span[1], ca.SX.sym("floor", y.numel())
         # The rule runs on rises, not values, so that rounding is relative to the change.
         h, tau, last = ca.SX.sym("h"), ca.SX.sym("tau"), ca.SX.sym("rises", y.numel(), 3)
         rise = last[:, 1] + 2 * h * rates(tau, y + last[:, 2], row)
@@ -117,8 +107,11 @@ class Extrapolation:
             results.append(state[1])
         rise, error = ca.horzsplit(ca.horzcat(*results) @ ca.DM(_weights()))
         end = y + rise
-        scale = ca.fabs(y) + ca.fabs(end) + 1e-4 * length * terms(start + length, end, row) + 1e-300
-        return ca.Function("step", [y, span, row], [end, ca.norm_2(error / scale)])
+        # What is about to flow in counts too: the far tail of a pulse need not be followed to all its digits.
+        coming = ca.fabs(rates(1, end, row))
+        inflow = length * terms(start + length, end, row) + ca.if_else(coming < np.inf, coming, 0)
+        scale = ca.fabs(y) + ca.fabs(end) + 1e-4 * inflow + floor + 1e-300
+        return ca.Function("step", [y, span, row, floor], [end, ca.norm_2(error / scale)])
 
 
 def _weights() -> Array:
@@ -126,6 +119,32 @@ def _weights() -> Array:
     squares = 1 / np.array(SUBSTEPS) ** 2
     best, next_best = lagrange(squares, 0.0), np.append(0.0, lagrange(squares[1:], 0.0))
     return np.kron(np.column_stack([best, best - next_best]), [[0.25], [0.5], [0.25]])
+
+
+def _cross(
+    step: Buffered, first: Array, arguments: Array, floor: Array | float, length: float, rtol: float, most: int
+) -> tuple[list[tuple[float, Array]], float] | None:
+    """The time and the values after each step across an interval of length 1, and the length for the next step."""
+    (y, span, row, least), (end, error) = step.inputs, step.outputs
+    y[:], row[:], least[:], done, taken = first, arguments, floor, 0.0, []
+    for _ in range(most):
+        pieces = max(int((1 - done) / length + 0.9), 1)
+        share = (1 - done) / pieces
+        span[0], span[1] = done, share
+        step()
+        excess = float(error[0]) / rtol
+        proposed = share * (min(max(0.8 * (excess + 1e-9) ** (-1 / 7), 0.2), 4) if excess >= 0 else 0.2)
+        if not excess <= 1:
+            if (length := min(proposed, 0.9 * share)) < SHORTEST:
+                break
+            continue
+        # A sliver of an interval says nothing against the longer steps before it.
+        length = length if share < length / 4 and proposed > share else proposed
+        y[:], done = end, 1.0 if pieces == 1 else done + share
+        taken.append((done, end.copy()))
+        if pieces == 1:
+            return taken, length
+    return None
 
 
 def local_sizes(values: Piecewise) -> Array:

@@ -65,7 +65,8 @@ def why_stopped(problem: Problem, controls: Piecewise, k: int, y: Array) -> Blow
             fastest = int((growth[:n] if growth[:n].max() > 0 else growth).argmax())
             return BlowUp(f"the equations blow up: {names[fastest]} grows without bound", t)
         # Just ahead of where the steps got stuck, or anywhere ahead if only time is to blame.
-        ahead = t + (end - t) * (np.append(0.0, np.logspace(-12, -2, 11)) if stuck else np.linspace(0, 1, 257))
+        span = controls.breaks[-1] - controls.breaks[0]
+        ahead = t + span * np.append(0.0, np.logspace(-14, -4, 11)) if stuck else np.linspace(t, end + 1e-6 * span, 257)
         found = _first(problem, ahead, lambda s: reached[:n] + stuck * (s[:, None] - t) * heading[:n], controls)
     return found or BlowUp("the equations blow up or become undefined", t if stuck else start)
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
 
+from covidocp.base.frozen import Array
 from covidocp.model.compiled import Buffered, EvaluationError
 from covidocp.model.piecewise import Piecewise, merged, subdivide
 from covidocp.model.problem import Problem
@@ -17,12 +20,14 @@ from .extrapolation import Extrapolation, local_sizes
 from .failure import BlowUp, why_stopped
 from .laws import sample_controls
 from .rates import LARGEST, NODES, Rates, arguments, on_known_breaks
+from .survey import FINEST
 
 __all__ = ["LARGEST", "NODES", "BlowUp", "Flow", "sample_controls"]
 
 MOST_INTERVALS = 20_000
 MOST_ROUNDS = 12  # of making the intervals finer
 TIGHTEST = 1e-13
+MOST_STEPS = {"erk": 400, "rosenbrock": 3000}  # between two nodes. More explicit ones are a sign of stiffness
 SMALL = 40  # states. With more, entering CasADi's integrator costs less than filling in the extrapolation's steps
 ROOM = 10  # the extrapolation's error estimate is that of the order below, so it is given more room
 
@@ -41,7 +46,7 @@ class Flow:
 
     def __init__(self, problem: Problem) -> None:
         self._rates, self._quick = Rates.of(problem), Extrapolation(problem)
-        self._terms = Buffered(self._rates.terms)
+        self._terms: dict[int, Buffered] = {}
         self._integrators: dict[tuple[str, int, float], Buffered] = {}
         self._odes: dict[int, ca.Function] = {}
 
@@ -57,7 +62,11 @@ class Flow:
             return self.resolved(problem, controls, 100 * rtol, deadline)[0]
         controls = on_known_breaks(problem, controls)
         steps = self._quick(problem, controls, ROOM * rtol, deadline)
-        return self._by_intervals(problem, controls, rtol, deadline) if steps is None else steps
+        return (
+            self._by_intervals(problem, controls, rtol, deadline, len(problem.states) <= SMALL)
+            if steps is None
+            else steps
+        )
 
     def resolved(
         self,
@@ -77,8 +86,9 @@ class Flow:
             steps = self._quick(problem, controls, ROOM * rtol, deadline) if quick else None
             values = None if steps is None else self._quick.filled(problem, steps, controls, accuracy, like)
             if values is None:
-                values, quick = self._by_intervals(problem, controls, rtol, deadline), False
+                values, quick = self._by_intervals(problem, controls, rtol, deadline, n <= SMALL), False
             roughness = (values.tail() / local_sizes(values)).max(axis=1) / accuracy
+            roughness[values.widths < FINEST * np.ptp(values.breaks)] = 0.0  # these hold a jump
             breaks = subdivide(values.breaks, np.ceil(np.clip(roughness, 1, 1e5) ** (1 / 7)).astype(int))
             like = Piecewise(values.breaks, NODES, values.values[..., :n])
             breaks = breaks_along(problem, like, controls).into(breaks)
@@ -87,41 +97,53 @@ class Flow:
             controls = controls.on(merged(breaks), controls.nodes)
         return values, controls.on(values.breaks, controls.nodes)
 
-    def _by_intervals(self, problem: Problem, controls: Piecewise, rtol: float, deadline: float) -> Piecewise:
-        count, n, size = len(controls.nodes), len(problem.states), self._rates.size
-        middles = np.clip(controls.sample(np.array([0.5]))[:, 0], *problem.bounds)
-        t, x, u, p, tf = self._terms.inputs
-        p[:], tf[:] = problem.p, controls.breaks[-1]
+    def _by_intervals(
+        self, problem: Problem, controls: Piecewise, rtol: float, deadline: float, stiff: bool = False
+    ) -> Piecewise:
         rows, y = arguments(problem, controls), self._rates.initial(problem)
-        values = np.empty((len(rows), len(NODES), size))
-        schemes = ["erk", "rosenbrock"]
-        for k, (start, width) in enumerate(zip(controls.breaks, controls.widths, strict=False)):
-            t[:], x[:], u[:] = start + width / 2, y[:n], middles[k]
-            scale = 1e-4 * (np.abs(y) + width * self._terms()[0])
-            if not 1e-250 < scale.min() <= scale.max() < np.inf:
-                known = np.isfinite(scale) & (scale > 0)
-                scale = np.where(known, np.maximum(scale, 1e-250), 1e-6 * max(scale[known], default=1.0))
-            while schemes:
+        values, count = np.empty((len(rows), len(NODES), len(y))), len(controls.nodes)
+        schemes = ["rosenbrock"] if stiff else ["erk", "rosenbrock"]
+        for k, row in enumerate(rows):
+            for scheme, scale in self._attempts(schemes, problem, controls, k, y, row, rtol):
                 if time.perf_counter() > deadline:
                     raise TimeoutError
-                integrator = self._integrator(schemes[0], count, rtol)
-                integrator.inputs[0][:], integrator.inputs[2][:] = y / scale, np.append(rows[k], scale)
-                try:
-                    values[k, 0], values[k, 1:] = y, integrator()[0].reshape(-1, size) * scale
+                integrator = self._integrator(scheme, count, rtol)
+                integrator.inputs[0][:], integrator.inputs[2][:] = y / scale, np.append(row, scale)
+                with contextlib.suppress(EvaluationError):
+                    values[k, 0], values[k, 1:] = y, integrator()[0].reshape(-1, len(y)) * scale
                     break
-                except EvaluationError:
-                    schemes.pop(0)  # too many explicit steps: the equations may be stiff
             if not (schemes and np.abs(values[k, -1]).max() < LARGEST):
                 raise why_stopped(problem, controls, k, y)
             y = values[k, -1]
         return Piecewise(controls.breaks, NODES, values)
+
+    def _attempts(
+        self, schemes: list[str], problem: Problem, controls: Piecewise, k: int, y: Array, row: Array, rtol: float
+    ) -> Iterator[tuple[str, Array]]:
+        """Schemes and sizes below which errors count as absolute, to try in turn. A scheme that fails is dropped."""
+        count = len(controls.nodes)
+        if count not in self._terms:
+            rates, terms = self._rates.within_interval(count)
+            symbols = rates.sx_in()[1:]
+            sizes = ca.fabs(symbols[0]) + ca.fmax(terms(0.5, *symbols), ca.fabs(rates(1, *symbols)))
+            self._terms[count] = Buffered(ca.Function("sizes", symbols, [sizes]))
+        self._terms[count].inputs[0][:], self._terms[count].inputs[1][:] = y, row
+        scale = 1e-4 * self._terms[count]()[0]
+        if not 1e-250 < scale.min() <= scale.max() < np.inf:
+            known = np.isfinite(scale) & (scale > 0)
+            scale = np.where(known, np.maximum(scale, 1e-250), 1e-6 * max(scale[known], default=1.0))
+        while schemes:
+            yield schemes[0], scale
+            if ((floor := self._rates.floor(problem, controls, k, y, rtol)) > 100 * scale).any():
+                yield schemes[0], np.maximum(scale, floor)
+            schemes.pop(0)
 
     def _integrator(self, scheme: str, count: int, rtol: float) -> Buffered:
         key = scheme, count, rtol
         if key not in self._integrators:
             if count not in self._odes:
                 self._odes[count] = self._ode(count)
-            options = {"reltol": rtol, "abstol": rtol, "show_eval_warnings": False, "max_num_steps": 3000}
+            options = {"reltol": rtol, "abstol": rtol, "show_eval_warnings": False, "max_num_steps": MOST_STEPS[scheme]}
             integrator = ca.integrator("flow", scheme, self._odes[count], 0.0, NODES[1:].tolist(), options)
             self._integrators[key] = Buffered(integrator)
         return self._integrators[key]

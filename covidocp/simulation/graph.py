@@ -64,6 +64,11 @@ class Graph:
             if op == ca.OP_OUTPUT:
                 self._outputs.append(registers[inputs[0]])
                 continue
+            if op == ca.OP_CALL:
+                given = tuple(registers[i] for i in inputs)
+                for j, register in enumerate(function.instruction_output(k)):
+                    registers[register] = self._add(op, given, value.get_output(j))
+                continue
             if op == ca.OP_INPUT:
                 node = self._add(op, (), self.symbols[inputs[0]][inputs[1]])
                 node.uses = (TIME, STATE, CONTROL, 0)[inputs[0]]
@@ -77,7 +82,8 @@ class Graph:
     @property
     def opaque(self) -> bool:
         """Whether time passes through an operation for which there is no rule."""
-        return any(node.uses & TIME and node.degree > 1 and node.op not in RULES for node in self._nodes)
+        used = [part for node in self._nodes if not _reads_series(node) for part in node.arguments]
+        return any(node.uses & TIME and node.degree > 1 and node.op not in RULES for node in used + self._outputs)
 
     @property
     def corners(self) -> bool:
@@ -115,7 +121,7 @@ class Graph:
             node.uses, node.depth = node.uses | argument.uses, max(node.depth, argument.depth)
         if node.uses:
             node.degree = _degree(op, [argument.degree for argument in arguments])
-            if op in JUMPS or op in KINKS:
+            if (op in JUMPS or op in KINKS) and not _reads_series(node):
                 node.depth += 1
                 self._guard(op, arguments)
         return node
@@ -170,6 +176,11 @@ def is_plain(symbols: Sequence[ca.SX], expressions: ca.SX) -> bool:
     """Whether there are only sums, products and powers: much quicker to tell than to build a Graph."""
     function = ca.Function("graph", list(symbols), [expressions])
     return PLAIN.issuperset(map(function.instruction_id, range(function.n_instructions())))
+
+
+def _reads_series(node: Node) -> bool:
+    """A series is looked up in a table, and is constant or linear between the problem's knots."""
+    return node.op == ca.OP_FLOOR and node.arguments[0].op == ca.OP_CALL
 
 
 def _bounded(node: Node) -> bool:

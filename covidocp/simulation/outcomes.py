@@ -9,9 +9,11 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import LOCK, Pointwise
-from covidocp.model.piecewise import gauss, lagrange, quadrature
+from covidocp.model.piecewise import Piecewise, gauss, lagrange, quadrature
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution
+
+from .margins import Margins
 
 NODES = gauss(10)
 WEIGHTS = quadrature(NODES)
@@ -29,6 +31,7 @@ class Outcomes:
         with LOCK:
             idle = ca.SX.sym("idle", s.u.numel())
             effort = s.running - ca.substitute(s.running, s.u, idle)
+            self._peak_has_controls = bool(s.peak.numel()) and ca.depends_on(s.peak, s.u)
             self._rates = Pointwise([*s.arguments, idle], [effort, ca.sum1(s.new_infections)])
         infected = problem.epidemic.infected if problem.epidemic else ()
         self._infected = [list(problem.states).index(name) for name in infected]
@@ -47,6 +50,11 @@ class Outcomes:
             rates = self._rates(states.times(NODES)[..., None], x, u, problem.p, solution.horizon, problem.idle)
         with np.errstate(all="ignore"):
             effort, infections = (float(states.widths @ rate[..., 0] @ WEIGHTS) for rate in rates)
+        if self._peak_has_controls:
+            idle = Piecewise(controls.breaks, np.ones(1), np.tile(problem.idle, (len(controls.values), 1, 1)))
+            with LOCK:
+                margins = Margins.of(problem)
+                effort += margins.peak(problem, states, controls) - margins.peak(problem, states, idle)
         if not np.isfinite(effort):  # a barrier such as -log(u) has no value when idle, so there is no such split
             effort = np.nan
         values, curves = [solution.objective - effort, effort], states.values

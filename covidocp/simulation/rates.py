@@ -11,11 +11,13 @@ from covidocp.model.equations import rows
 from covidocp.model.piecewise import NUDGE, Piecewise, lobatto
 from covidocp.model.problem import Problem
 
-from .breaks import known_breaks
+from .breaks import clocks, known_breaks
 from .survey import distance
 
 NODES = lobatto(9)  # of every integrated trajectory
 LARGEST = 1e150  # a value beyond it has blown up: its square would overflow, and make every error look small
+NOISE = 1e-11  # of a pulse's total: what the rounding of time leaves uncertain
+MIDDLE = np.array([0.5])
 GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 
@@ -27,17 +29,32 @@ class Rates:
     def __init__(self, problem: Problem) -> None:
         s = self._symbols = problem.symbols
         rates = ca.densify(ca.vertcat(s.dynamics, s.running, rows(s.left, problem.indices("integral"))))
+        self._clocks = clocks(problem)
         self.size = rates.numel()
         self.at = Pointwise(s.arguments, [rates])
         # Rounding in the terms of an equation limits the accuracy of a state that is their small difference. Turning
         # each variable by its own angle keeps the terms from cancelling, at far less cost than a Jacobian.
-        xu = ca.vertcat(s.x, s.u)
-        angles = GOLDEN_ANGLE * np.arange(xu.numel())
-        turned = ca.jtimes(rates, xu, ca.horzcat(xu * np.cos(angles), xu * np.sin(angles)))
-        self.terms = ca.Function("terms", s.arguments, [ca.densify(ca.fabs(rates) + ca.sum2(ca.fabs(turned)))])
+        variables = ca.vertcat(s.x, s.u, s.t)
+        angles = GOLDEN_ANGLE * np.arange(variables.numel())
+        turned = ca.jtimes(rates, variables, ca.horzcat(variables * np.cos(angles), variables * np.sin(angles)))
+        terms = ca.fabs(rates) + ca.sum2(ca.fabs(turned))
+        self.terms = ca.Function("terms", s.arguments, [ca.densify(ca.if_else(terms < np.inf, terms, 0))])
 
     def initial(self, problem: Problem) -> Array:
         return np.concatenate([problem.x0, np.zeros(self.size - len(problem.x0))])
+
+    def floor(self, problem: Problem, controls: Piecewise, k: int, y: Array, rtol: float) -> Array:
+        """Sizes to measure errors against where an integrator fails in interval `k`, which it entered with `y`.
+
+        A state that is still empty cannot be followed to its own digits through a jump, or through the rounding in the
+        tail of a pulse. It is then judged by the most that any one interval would add to it.
+        """
+        n, horizon = len(problem.states), controls.breaks[-1]
+        t, u = controls.times(MIDDLE), np.clip(controls.sample(MIDDLE)[:, 0], *problem.bounds)
+        slope = self.at(t[k], y[:n], u[k], problem.p, horizon)[0][:n]
+        x = y[:n] + np.clip(controls.widths[k] / 2 * slope, -1e-3 * np.abs(y[:n]), 1e-3 * np.abs(y[:n]))
+        added = controls.widths[:, None] * self.at(t, x, u, problem.p, horizon)[0]
+        return NOISE / rtol * np.abs(np.nan_to_num(added, posinf=0.0, neginf=0.0)).max(axis=0)
 
     def within_interval(self, count: int) -> tuple[ca.Function, ca.Function]:
         """The rates, and the sizes of their terms, in a time that runs from 0 to 1 across an interval.
@@ -53,7 +70,10 @@ class Rates:
         for j in range(1, count):
             u = u * z + coefficients[:, j]
         t = ca.fmin(ca.fmax(start + width * tau, earliest), latest)
-        point = t, y[: s.x.numel()], ca.fmin(ca.fmax(u, lower), upper), s.p, s.tf
+        x = y[: s.x.numel()]
+        for i in self._clocks:
+            x[i] += s.dynamics[i] * (t - (start + width * tau))
+        point = t, x, ca.fmin(ca.fmax(u, lower), upper), s.p, s.tf
         inputs = [tau, y, ca.vertcat(s.p, s.tf, lower, upper, times, ca.vec(coefficients))]
         rates, terms = (ca.Function("within", inputs, [width * f(*point)]) for f in (self.at.function, self.terms))
         return rates, terms

@@ -68,6 +68,13 @@ class Survey:
                 self.doubt = doubt
         return self
 
+    def add(self, jumps: Array, kinks: Array) -> None:
+        known = merged(self.jumps, jumps, self.edges[[0, -1]])
+        if (close := (np.diff(known) > self._hair) & (np.diff(known) <= self._finest)).any():
+            self._too_brief(known[close.argmax()])
+        self.jumps = np.sort(np.append(self.jumps, self._insert(jumps)))
+        self.kinks = np.sort(np.append(self.kinks, self._insert(kinks)))
+
     def _values(self, watch: Watch, t: Array) -> list[Array]:
         return watch.values(*self.course(t))
 
@@ -129,11 +136,7 @@ class Survey:
             return self._values(watch, times)[0][np.arange(len(k)), :, guard] - level[:, None]
 
         roots = self._roots(excess, t[k], t[k + 1])
-        jumps = merged(self.jumps, roots[watch.jumps[guard]], self.edges[[0, -1]])
-        if (close := (np.diff(jumps) > self._hair) & (np.diff(jumps) <= self._finest)).any():
-            self._too_brief(jumps[close.argmax()])
-        self.jumps = np.sort(np.append(self.jumps, self._insert(roots[watch.jumps[guard]])))
-        self.kinks = np.sort(np.append(self.kinks, self._insert(roots[~watch.jumps[guard]])))
+        self.add(roots[watch.jumps[guard]], roots[~watch.jumps[guard]])
 
     def _roots(self, function: Callable[[Array], Array], a: Array, b: Array) -> Array:
         """Bisection, with a try on either side of the secant's root, which settles an affine function at once."""
@@ -172,10 +175,9 @@ class Survey:
 
     def _insert(self, times: Array) -> Array:
         """Make edges of those times that are not next to an edge or to each other, and return them."""
+        times = times[(times > self.edges[0]) & (times < self.edges[-1])]
         times = np.sort(times[distance(times, self.edges) > self._finest])
         times = times[np.diff(times, prepend=-np.inf) > self._finest]
-        if len(times) > MOST_BREAKS:
-            raise TooBusy
         self.edges = merged(self.edges, times)
         return times
 
