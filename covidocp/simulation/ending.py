@@ -9,6 +9,7 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import LOCK
+from covidocp.model.interrupts import interruptible
 from covidocp.model.piecewise import Piecewise, merged
 from covidocp.model.problem import Problem
 
@@ -28,7 +29,7 @@ def price_constant(problem: Problem, levels: Array, tol: float = 1e-8, deadline:
     Horizons are picked from one long simulation, and each is then priced by itself. Raises TimeoutError.
     """
     feasible = []
-    with LOCK, np.errstate(all="ignore"):
+    with LOCK, interruptible(), np.errstate(all="ignore"):
         for horizon in _promising(problem, levels, tol, deadline) if problem.horizon.free else [problem.horizon.value]:
             with contextlib.suppress(BlowUp):
                 found = price(problem, _held(problem, levels, horizon), tol, deadline)

@@ -7,7 +7,6 @@ CasADi's integrators spend longer on entering a small model than on evaluating i
 from __future__ import annotations
 
 import math
-import time
 from itertools import pairwise
 
 import casadi as ca
@@ -16,6 +15,7 @@ from numpy.polynomial import legendre
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import Buffered
+from covidocp.model.interrupts import heed
 from covidocp.model.piecewise import Piecewise, gauss, lagrange, legendre_coefficients
 from covidocp.model.problem import Problem
 
@@ -45,8 +45,7 @@ class Extrapolation:
         rows, breaks = arguments(problem, controls), controls.breaks.tolist()
         times, values, length = breaks[:1], [self._rates.initial(problem)], math.inf
         for k, (start, end) in enumerate(pairwise(breaks)):
-            if time.perf_counter() > deadline:
-                raise TimeoutError
+            heed(deadline)
             y, most = values[-1], int(MOST_STEPS * (1 + 3 * (end - start) / (breaks[-1] - breaks[0])))
             crossed = _cross(step, y, rows[k], 0.0, length / (end - start), rtol, most)
             if crossed is None and ((floor := self._rates.floor(problem, controls, k, y, rtol)) > np.abs(y)).any():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import time
 from collections.abc import Iterator
 
 import casadi as ca
@@ -12,6 +11,7 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import Buffered, EvaluationError
+from covidocp.model.interrupts import heed
 from covidocp.model.piecewise import Piecewise, merged, subdivide
 from covidocp.model.problem import Problem
 
@@ -105,8 +105,7 @@ class Flow:
         schemes = ["rosenbrock"] if stiff else ["erk", "rosenbrock"]
         for k, row in enumerate(rows):
             for scheme, scale in self._attempts(schemes, problem, controls, k, y, row, rtol):
-                if time.perf_counter() > deadline:
-                    raise TimeoutError
+                heed(deadline)
                 integrator = self._integrator(scheme, count, rtol)
                 integrator.inputs[0][:], integrator.inputs[2][:] = y / scale, np.append(row, scale)
                 with contextlib.suppress(EvaluationError):

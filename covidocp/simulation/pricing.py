@@ -10,6 +10,7 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import LOCK
+from covidocp.model.interrupts import interruptible
 from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
 
@@ -70,7 +71,7 @@ def price(
     breaks. Raises BlowUp, or TimeoutError.
     """
     rtol, n = min(max(tol / 100, TIGHTEST), LOOSEST), len(problem.states)
-    with LOCK, np.errstate(all="ignore"):
+    with LOCK, interruptible(), np.errstate(all="ignore"):
         flow, margins = Flow.of(problem), Margins.of(problem)
         if like is None or problem.indices("path") or problem.symbols.peak.numel():
             values, controls = flow.resolved(problem, controls, 100 * rtol, deadline, like)
