@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from datetime import date, datetime
 
 from covidocp.base.errors import InputError
@@ -9,10 +10,11 @@ from covidocp.base.units import DAYS, singular
 
 from .dates import date_order, readings
 from .numerals import number
-from .weeks import first_day, label
+from .weeks import MONTH, WEEK, first_day, label
 
 Moment = datetime | float
 Limit = str | float | date | None
+UNITS = {"week": WEEK, "month": MONTH, "day": r"\b(days?|d)\b", "hour": r"\b(hours?|h)\b", "year": r"\byears?\b"}
 
 
 def is_count(limit: Limit) -> bool:
@@ -40,9 +42,13 @@ def moment_of(option: str, limit: Limit, dated: bool, order: str | None, calenda
 
 def unit_doubt(column: str, moment: Moment, unit: str) -> str:
     """A warning if plain numbers stand under the name of another unit than the model's."""
-    if isinstance(moment, datetime) or not unit or DAYS.get(singular(column), 0) in (0, DAYS.get(singular(unit))):
+    named = next((name for name, words in UNITS.items() if re.search(words, column.casefold())), None)
+    if isinstance(moment, datetime) or not unit or named is None or DAYS[named] == DAYS.get(singular(unit)):
         return ""
-    return f"The numbers in '{column}' are taken in the model's unit, the {unit}."
+    return (
+        f"The numbers in '{column}' are taken in the model's unit, the {singular(unit)}. If they count {named}s, "
+        "change time_unit, or give the rows dates."
+    )
 
 
 def spelt(moment: Moment) -> str:

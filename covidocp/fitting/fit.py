@@ -18,13 +18,14 @@ from covidocp.base.errors import InputError
 from covidocp.base.frozen import Array, Named, readonly
 from covidocp.data.moments import Limit, spelt
 from covidocp.data.selection import Where
+from covidocp.data.series import Data, Layout
 from covidocp.model.compiled import LOCK
 from covidocp.model.problem import Problem, inferred
 
 from . import diagnostics, inputs
 from .likelihoods import Counts, Noise, Normal
 from .misfit import FIRST_EXCESS, Misfit, best_fit, r_squared
-from .observations import Clock, Data, Layout, Observations, Periods, read_observations
+from .observations import Clock, Observations, Periods, read_observations
 from .observed import has_total
 from .pairing import confusions
 from .predictions import Predictions
@@ -175,7 +176,7 @@ def fit(
         misfit, minimum = best_fit(Misfit(predict, seen.values, noise, likelihood != "poisson"), unknowns)
         uncertainty = Uncertainty(misfit, minimum, unknowns.lower, unknowns.upper)
         sample = _drawn(uncertainty, unknowns.names, draws, seed)
-        warnings += confusions(pairs, seen, predict(minimum.values)[0], period_end)
+        warnings += confusions(pairs, seen, predict(minimum.values)[0], period_end, likelihood != "normal")
         return _result(problem, pairs, likelihood, unknowns, seen, uncertainty, sample, warnings)
 
 

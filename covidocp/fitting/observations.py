@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
@@ -15,8 +16,7 @@ from covidocp.base.units import days_in
 from covidocp.data.moments import Limit, Moment, spelt, unit_doubt
 from covidocp.data.series import Data, Layout, Records, read_records
 
-__all__ = ["Clock", "Data", "Layout", "Observations", "Periods", "read_observations"]
-
+DIFFERENCE = re.compile(r"diff\((.+)\)")  # the new counts of a cumulative column
 UNEVEN = 0.15  # months differ by less
 
 
@@ -74,7 +74,9 @@ def read_observations(
 ) -> Observations:
     """Each of `series` from `start` to `end`, and from the time at which the problem starts."""
     clock, periods = clock or Clock(), periods or Periods()
-    records = read_records(data, series, layout, start, end)
+    differenced = [DIFFERENCE.fullmatch(text) for text in series]
+    columns = [match[1] if match else text for match, text in zip(differenced, series, strict=True)]
+    records = read_records(data, columns, layout, start, end)
     moments: Array = np.array(records.moments)
     dated = isinstance(moments[0], datetime)
     unit: Any = timedelta(days=days_in(clock.unit)) if dated else 1.0
@@ -87,8 +89,13 @@ def read_observations(
         origin = (begins[0] if records.start is None else records.start) - clock.start * unit
     times, begins, ends = (((some - origin) / unit).astype(float) for some in (moments, begins, ends))
 
+    given = records.values.copy()
+    for j in (j for j, match in enumerate(differenced) if match):
+        if not totals[j]:
+            raise InputError(f"{series[j]} is what is new in each period. Pair it with total(RATE).")
+        given[:, j] = _at(ends, times, given[:, j]) - _at(begins, times, given[:, j])
     early = np.where(totals, begins[:, None], times[:, None]) < clock.start - 1e-9 * (ends[-1] - begins[0])
-    values = np.where(early, np.nan, records.values)
+    values = np.where(early, np.nan, given)
     first = spelt(origin + clock.start * unit)
     for text, empty in zip(series, np.isnan(values).all(axis=0), strict=True):
         if empty:
@@ -100,10 +107,11 @@ def read_observations(
     timeline = records.timeline
     warnings = [*records.warnings, unit_doubt(timeline.name, moments[0], clock.unit)]
     warnings.append(timeline.calendar_doubt(placed))
-    if placed and (count := int((early & ~np.isnan(records.values)).any(axis=1).sum())):
+    if placed and (count := int((early & ~np.isnan(given)).any(axis=1).sum())):
         warnings.append(f"The problem starts at {first}, so {count} of the rows come too early, and are left out.")
-    if summed.any() and periods.length is None:
-        warnings.append(_uneven(moments[summed], (ends - begins)[summed]))
+    counted = known[:, totals & [not match for match in differenced]].any(axis=1)  # a difference knows its period
+    if counted.any() and periods.length is None:
+        warnings.append(_uneven(moments[counted], (ends - begins)[counted]))
     dates = tuple(moments[kept]) if dated else ()
     origin = origin if dated else float(origin)
     return Observations(
@@ -132,6 +140,12 @@ def _periods(records: Records, periods: Periods, unit: Any) -> tuple[Array, Arra
             outer = _month(moments[0] - timedelta(days=1) if backward else moments[-1])
         lengths = np.array([outer, *gaps] if backward else [*gaps, outer])
     return (moments - lengths, moments) if backward else (moments, moments + lengths)
+
+
+def _at(wanted: Array, times: Array, values: Array) -> Array:
+    """The values at some times, or NaN where there is no row."""
+    rows = np.minimum(np.searchsorted(times, wanted - 1e-9 * np.ptp(times)), len(times) - 1)
+    return np.where(np.abs(times[rows] - wanted) <= 1e-9 * np.ptp(times), values[rows], np.nan)
 
 
 def _month(moment: datetime) -> timedelta:

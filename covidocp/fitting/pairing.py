@@ -13,14 +13,16 @@ from .observations import Observations
 from .observed import has_total
 
 CUMULATIVE = re.compile(r"(?<![a-z])(cum|kum|acum|tot)")
-NEW = re.compile(r"(?<![a-z])(new|daily|weekly|nuovi|neue?|nuevos|novos|nouveaux)(?![a-z])")
+NEW = re.compile(r"(?<![a-z])(new|daily|weekly|diff|nuovi|neue?|nuevos|novos|nouveaux)(?![a-z])")
 ENDING = re.compile(r"(?<![a-z])(end|ending|ended|edate|weekend(ing)?(date)?)(?![a-z])")
 FEWEST = 6  # rows that show a shape
 LONG_RISE = 20  # real new counts do not rise for so many rows without a fall
 CORRECTED = 0.05  # the share of its rows in which a cumulative count may be corrected downward
 
 
-def confusions(pairs: Mapping[str, str], seen: Observations, model: Array, end_labelled: bool) -> Iterator[str]:
+def confusions(
+    pairs: Mapping[str, str], seen: Observations, model: Array, end_labelled: bool, counts: bool
+) -> Iterator[str]:
     for (text, column), data, fitted in zip(pairs.items(), seen.values.T, model.T, strict=True):
         known = ~np.isnan(data)
         y, m, spacing = data[known], fitted[known], np.diff(seen.times[known])
@@ -29,7 +31,7 @@ def confusions(pairs: Mapping[str, str], seen: Observations, model: Array, end_l
         if _cumulative(y) and _mistaken_for_new(text, column, y, m):
             yield (
                 f"'{column}' hardly ever falls, so it seems to be a cumulative count, which {text} is not. Pair it "
-                "with a state that adds up the cases, or take a column of new counts."
+                f"with a state that adds up the cases, or pair diff({column}) with total(RATE)."
             )
         elif not has_total(text) and _cumulative(m) and _fall(y) > 0.5:
             yield (
@@ -40,6 +42,11 @@ def confusions(pairs: Mapping[str, str], seen: Observations, model: Array, end_l
             yield (
                 f"'{column}' seems to count what is new in each period of {np.median(spacing):g}, but {text} is a "
                 "value at one moment. If so, observe total(RATE), with the rate at which they arise."
+            )
+        elif counts and not has_total(text) and _cumulative(y) and (_named_cumulative(column) or _levels_off(y)):
+            yield (
+                f"'{column}' seems to be cumulative. Such counts are not independent, so the intervals are too narrow. "
+                f"Pair diff({column}) with total(RATE)."
             )
         elif has_total(text) and np.mean(y[m > 10] == 0 if (m > 10).any() else 0) > 0.5:
             yield (
@@ -54,11 +61,17 @@ def _mistaken_for_new(text: str, column: str, y: Array, m: Array) -> bool:
     """New counts rise steadily too while an outbreak grows, so it takes a second sign."""
     if not has_total(text):
         return _fall(m) > 0.1 and _fall(y) < 0.01
-    steps = np.diff(y)
-    named = CUMULATIVE.search(_words(column)) and not NEW.search(_words(column))
-    levels_off = steps[-len(steps) // 4 :].max() < 0.3 * steps.max()
     unexplained = np.abs(m - y).max() > 0.02 * y.max()
-    return bool(named or (unexplained and (levels_off or len(y) >= LONG_RISE)))
+    return _named_cumulative(column) or bool(unexplained and (_levels_off(y) or len(y) >= LONG_RISE))
+
+
+def _named_cumulative(column: str) -> bool:
+    return bool(CUMULATIVE.search(_words(column)) and not NEW.search(_words(column)))
+
+
+def _levels_off(y: Array) -> bool:
+    steps = np.diff(y)
+    return bool(steps[-len(steps) // 4 :].max() < 0.3 * steps.max())
 
 
 def _cumulative(y: Array) -> bool:

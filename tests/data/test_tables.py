@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from covidocp import InputError
 from covidocp.data.numerals import number
-from covidocp.fitting.observations import Clock, Layout, read_observations
+from covidocp.data.series import Layout
+from covidocp.fitting.observations import Clock, read_observations
 
 DAYS = [datetime(2020, 3, 9) + timedelta(days=i) for i in range(8)]
 CASES = [497, 890, 1612, 2900, 15000, 94000, 169000, 1234567]

@@ -69,6 +69,13 @@ def test_a_total_covers_the_period_of_its_row(data, options, last, warning):
     assert [warning in text for text in result.warnings] == [True] * bool(warning)
 
 
+@pytest.mark.parametrize("period_end", [False, True])
+def test_the_differences_of_a_cumulative_column(period_end):
+    result = fit(dated(UNEVEN, all=grown(0, UNEVEN)), "total(r*x)=diff(all)", period_end=period_end, start="2021-01-04")
+    assert result.estimates == approx({"r": 0.1, "x": 100}, rel=1e-5)
+    assert (result.points, result.restart.start, result.warnings) == (6, 8, ())
+
+
 def test_a_total_within_an_expression_beside_a_state():
     data = dated(WEEKS, new=grown(WEEKS, WEEKS + 7) / 4 + 7, ill=100 * np.exp(0.1 * WEEKS))
     result = fit(data, ["total(r*(x))/4 + total (if_else(t >= 0, 1, 0))=new", "x=ill"])
@@ -168,12 +175,18 @@ def test_columns_that_are_not_what_they_are_paired_with(observe, data, warning):
     assert any(warning in text for text in covidocp.fit(DECAY, data, observe, "x").warnings)
 
 
+def test_cumulative_counts_are_not_independent():
+    result = covidocp.fit(DECAY, dated(DAYS[1:], y=FALLING.cumsum()[:-1]), "5000 - x=y", "r,x", likelihood="poisson")
+    assert "Pair diff(y) with total" in result.warnings[0]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"likelihood": "poison"}, "Did you mean 'poisson'"),
         ({"likelihood": "poisson", "scale": "none"}, "--scale is for the normal"),
         ({"draws": -1}, "--draws takes a whole number"),
+        ({"observe": "x=diff(new)"}, "Pair it with total"),
         ({"period": 0}, "--period must be greater"),
         ({"observe": "x=new", "period_end": True}, "none is observed"),
         ({"observe": "total(total(x))=new"}, "inside another"),
