@@ -18,18 +18,19 @@ from covidocp.model.clock import Clock
 from covidocp.model.compiled import LOCK
 from covidocp.model.draft import Requirement
 from covidocp.model.expression import compare
-from covidocp.model.groups import cells, key_of
+from covidocp.model.groups import key_of
 from covidocp.model.problem import Kind, Problem
 from covidocp.model.scope import Scope
-from covidocp.model.tokens import Token, folded, spelling, tokenize
+from covidocp.model.tokens import folded, spelling
 
 from .attached import Attached
 from .document import at, listed, read_document, shown, string, table
-from .entries import POLICY, constant, decision, formula, horizon, is_plain_number, moment, names_in, policy, source
+from .entries import POLICY, constant, decision, horizon, moment, names_in, policy, source
 from .names import Declared
+from .values import MAX_TOKENS as MAX_TOKENS
+from .values import Values
 
 MAX_NAMES = 20_000
-MAX_TOKENS = 1_000_000
 
 TEXTS = ("name", "title", "citation", "time_unit")
 SETTINGS = (*TEXTS, "horizon", "notes", "start", "date")
@@ -37,19 +38,6 @@ DESCRIBED = ("parameters", "states", "controls", "decisions")  # those that have
 DECLARING = (*DESCRIBED, "series", "definitions")
 TABLES = (*DECLARING, "groups", "dynamics", "objective", "constraints", "epidemic", "scenarios", "meanings", "sources")
 KINDS: tuple[Kind, ...] = typing.get_args(Kind)
-
-# Model finds these faults only when it has the whole problem. Its words tell the name; {table} and {key} declare it.
-SUBJECTS = (
-    (r"In scenario (.*?): ", "scenarios.{}"),
-    (r"The (?:equation for|state) (\S+)", "dynamics.{}"),
-    (r"The (running|terminal|peak) cost", "objective.{}"),
-    (r"The disease-free value of (\S+)", "epidemic.disease_free.{}"),
-    (r"The (horizon)", "{}"),
-    (r"(?:The (?:value|initial value|bounds|steps|changes) of|A bound of) ([^\s,]+)", "{table}.{key}"),
-    (r"(?:The formula for|The name|The series|These \w+ .*?:) ([^\s\[]+)", "{table}.{key}"),
-    (r".*? constraint (terminal|integral) ", "constraints.{}"),
-    (r".*? constraint ()", "constraints"),
-)
 
 
 def read_problem(path: str | os.PathLike[str]) -> Problem:
@@ -67,13 +55,13 @@ def build_problem(document: dict[str, Any], name: str, folder: Path | None = Non
 class _Reader:
     def __init__(self, document: dict[str, Any], name: str, folder: Path) -> None:
         self._document = table(document, [*SETTINGS, *TABLES])
-        self._tokens_left = MAX_TOKENS
         self._refuse_gaps()
         self._model = self._new_model(name)
         self._groups = self._model.draft.indexing.groups
         self._attached = Attached(self._model, folder)
         self._scope = Scope(self._model.draft.indexing)
         self._declared = Declared(self._scope)
+        self._read = Values(self._declared, self._attached)
         self._entries: dict[str, list[tuple[str, str, Any]]] = {}  # by table: each entry's place, key and value
 
     def read(self) -> Problem:
@@ -83,11 +71,11 @@ class _Reader:
         off = self._definitions_and_controls()
         for place, name, value in (*self._entries["parameters"], *self._entries["states"]):
             with at(place):
-                model.assign(name, self._value(name, value))
+                model.assign(name, self._read.value(name, value))
         model.dynamics(self._by_state("dynamics", self._table("dynamics")))
         for key, value in self._table("objective", ["running", "terminal", "peak"]).items():
             with at(f"objective.{key}"):
-                model.minimize(**{key: self._expression(value)})
+                model.minimize(**{key: self._read.expression(value)})
         for kind, entries in self._table("constraints", KINDS).items():
             for entry in listed(entries):
                 with at(f"constraints.{kind}" + (f" {shown(entry)}" if isinstance(entry, str) else "")):
@@ -100,7 +88,7 @@ class _Reader:
         try:
             problem = model.build()
         except InputError as error:
-            raise self._located(error) from None
+            raise self._declared.located(error) from None
         return problem.replace(off=off) if off else problem
 
     def _refuse_gaps(self) -> None:
@@ -159,28 +147,6 @@ class _Reader:
                             draft.known_key(known, "name", "parameter", "state", "control", "decision"), read(value)
                         )
 
-    def _tokenize(self, value: Any) -> list[Token]:
-        tokens = tokenize(formula(value))
-        self._tokens_left -= len(tokens)
-        if self._tokens_left < 0:
-            raise InputError(f"The file passes the limit of {MAX_TOKENS} numbers, names and signs. Shorten it.")
-        return tokens
-
-    def _expression(self, value: Any) -> ca.SX:
-        return self._scope.parser(self._tokenize(value)).expression()
-
-    def _value(self, name: str, value: Any, read: typing.Callable[[Any], Any] | None = None) -> Any:
-        """One expression or, for a name with indices, a table with one for each member."""
-        key, read = key_of(name, self._groups), read or self._expression
-        if isinstance(value, dict) and isinstance(value.get("file"), str):
-            value = self._attached.matrix(key, value)
-        each = cells(key, self._groups, value) if key.indices else None
-        if each is None:
-            return read(value)
-        if all(map(is_plain_number, each)):
-            return value
-        return ca.vertcat(*(ca.SX(read(cell)) for cell in each))
-
     def _learn(self, name: str, symbol: Any) -> None:
         """Let expressions use a plain name. Those of a family they can use from the start."""
         if "[" not in name:
@@ -211,22 +177,11 @@ class _Reader:
                 bounds = {}
                 for key in (key for key in ("min", "max") if key in entry):
                     with at(key):
-                        bounds[key] = self._value(name, entry[key], self._bound)
+                        bounds[key] = self._read.value(name, entry[key], self._read.bound)
                 self._learn(name, self._model.control(name, **bounds, **policy(entry)))
                 off |= {name} if entry.get("off") else set()
         controls = self._model.draft.controls
         return [name for name in controls if controls.key(name).text in off]
-
-    def _bound(self, value: Any) -> ca.SX | float:
-        if isinstance(value, float) and abs(value) == float("inf"):
-            return value
-        tokens = self._tokenize(value)
-        for name in names_in(tokens):
-            if name in self._declared and (
-                self._scope.plain.get(name, name) is None or self._declared.table_of(name) in ("controls", "series")
-            ):
-                raise InputError(f"A bound cannot depend on {name}. Use parameters, or write a path constraint.")
-        return self._scope.parser(tokens).expression()
 
     def _definitions_and_controls(self) -> list[str]:
         """A bound may use a definition, and a definition a control. Returns the controls that are off."""
@@ -234,7 +189,7 @@ class _Reader:
         for place, name, value in self._entries["definitions"]:
             if "[" not in name:
                 with at(place):
-                    entries[folded(name)] = place, self._tokenize(value)
+                    entries[folded(name)] = place, self._read.tokenize(value)
         needs = {key: [name for name in names_in(entries[key][1]) if name in names] for key in entries}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -253,7 +208,7 @@ class _Reader:
         read_ready()
         for place, name, value in self._entries["definitions"]:
             with at(place):
-                self._model.define(name, self._value(name, value) if "[" in name else names[folded(name)])
+                self._model.define(name, self._read.value(name, value) if "[" in name else names[folded(name)])
         return off
 
     def _by_state(self, place: str, entries: Any) -> dict[str, ca.SX]:
@@ -275,7 +230,7 @@ class _Reader:
                 if key.names in keys:
                     raise InputError(f"The name {name} is used twice. Remove one.")
                 keys.add(key.names)
-                found[key.text] = self._value(key.text, value)
+                found[key.text] = self._read.value(key.text, value)
                 if isinstance(found[key.text], ca.SX):
                     self._model.draft.indexing.refuse_free("It", found[key.text], key.indices)
         return found
@@ -283,7 +238,7 @@ class _Reader:
     def _constraint(self, kind: Kind, entry: Any) -> None:
         entry = table(entry, ["relation", "name"]) if isinstance(entry, dict) else {"relation": entry}
         text = " ".join(string(entry.get("relation", "")).split())
-        left, sign, right = self._scope.parser(self._tokenize(text)).relation()
+        left, sign, right = self._scope.parser(self._read.tokenize(text)).relation()
         left_varies, right_varies = (False, False) if kind == "path" else self._model.draft.varies([left, right])
         if kind == "integral" and (right_varies or not left_varies):
             raise InputError(
@@ -317,7 +272,7 @@ class _Reader:
             for key, value in table(entry.get("set", {})).items():
                 known = self._declared.known(key, "parameter or state", *DESCRIBED)
                 with at(key):
-                    values[known] = self._value(known, value, constant)
+                    values[known] = self._read.value(known, value, constant)
         with at("off"):
             off = [self._declared.known(control, "control", "controls") for control in listed(entry.get("off", []))]
         readers: dict[str, Any] = {"horizon": moment, "meaning": string, "source": source}
@@ -326,15 +281,6 @@ class _Reader:
             with at(key):
                 rest[key] = readers[key](entry[key])
         self._model.scenario(name, set=values, off=off, **rest)
-
-    def _located(self, error: InputError) -> InputError:
-        for pattern, place in SUBJECTS:
-            if found := re.match(pattern, str(error)):
-                name, declared = found[1], self._declared
-                return InputError(
-                    f"{place.format(name, table=declared.table_of(name), key=declared.key_of(name))}: {error}"
-                )
-        return error
 
 
 def _refuse_many(count: int) -> None:

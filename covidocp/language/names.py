@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from covidocp.base.errors import InputError, unknown
@@ -12,6 +13,19 @@ from covidocp.model.tokens import folded, spelling
 from .document import string
 
 CONSTANTS = {"parameters", "decisions"}  # a family may have members in both
+
+# Model finds these faults only when it has the whole problem. Its words tell the name; {table} and {key} declare it.
+SUBJECTS = (
+    (r"In scenario (.*?): ", "scenarios.{}"),
+    (r"The (?:equation for|state) (\S+)", "dynamics.{}"),
+    (r"The (running|terminal|peak) cost", "objective.{}"),
+    (r"The disease-free value of (\S+)", "epidemic.disease_free.{}"),
+    (r"The (horizon)", "{}"),
+    (r"(?:The (?:value|initial value|bounds|steps|changes) of|A bound of) ([^\s,]+)", "{table}.{key}"),
+    (r"(?:The formula for|The name|The series|These \w+ .*?:) ([^\s\[]+)", "{table}.{key}"),
+    (r".*? constraint (terminal|integral) ", "constraints.{}"),
+    (r".*? constraint ()", "constraints"),
+)
 
 
 class Declared:
@@ -29,9 +43,6 @@ class Declared:
 
     def table_of(self, name: str) -> str:
         return self._names.get(folded(name), ("", "", ""))[1]
-
-    def key_of(self, name: str) -> str:
-        return self._names.get(folded(name), ("", "", name))[2]
 
     def add(self, text: str, table: str) -> str:
         """Returns the key as the problem will know it."""
@@ -56,6 +67,14 @@ class Declared:
         if table not in tables:
             raise unknown(kind, name, [other for other, table, _ in self._names.values() if table in tables])
         return self.scope.key(text.strip()).text if subscripts else found
+
+    def located(self, error: InputError) -> InputError:
+        """A refusal by `Model.build`, after the key that it is about."""
+        for pattern, place in SUBJECTS:
+            if found := re.match(pattern, str(error)):
+                _, table, key = self._names.get(folded(found[1]), ("", "", found[1]))
+                return InputError(f"{place.format(found[1], table=table, key=key)}: {error}")
+        return error
 
     def _claim(self, name: str, table: str, key: str) -> None:
         if folded(name) not in self._names:

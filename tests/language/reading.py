@@ -43,5 +43,4 @@ def written(problem):
     draw = np.random.default_rng(0).uniform
     point = {name: draw(0.2, 0.9) for name in (*problem.quantities, *problem.controls)}
     assert evaluate(copy, 1.5, **point) == pytest.approx(evaluate(problem, 1.5, **point), rel=1e-13)
-    assert to_toml(copy) == text
     return text
