@@ -20,20 +20,20 @@ RTOL = 1e-4
 
 
 class Probe:
-    """Points (t, x, u) along the courses under constant controls, and the start in case none can be integrated."""
+    """Points (t, x, u): each course under constant controls, or its start if it blows up, with each of them."""
 
     def __init__(self, problem: Problem) -> None:
         lower, upper = problem.bounds
         lower = np.where(np.isfinite(lower), lower, problem.idle - 1)
         upper = np.where(np.isfinite(upper), upper, problem.idle + 1)
         breaks, n = np.linspace(problem.start, problem.horizon.value, INTERVALS + 1), len(problem.states)
-        points = []
-        for u in np.array([lower + share * (upper - lower) for share in SHARES]):
+        points, constants = [], np.array([lower + share * (upper - lower) for share in SHARES])
+        for u in constants:
             t, x = breaks[:1], problem.x0[None]
             with contextlib.suppress(BlowUp):
                 course = Flow.of(problem)(problem, Piecewise(breaks, np.ones(1), np.tile(u, (INTERVALS, 1, 1))), RTOL)
                 t, x = course.inner_times(course.nodes).ravel(), course.values[..., :n].reshape(-1, n)
-            points.append((t[:, None], x, np.tile(u, (len(t), 1))))
+            points += [(t[:, None], x, np.tile(each, (len(t), 1))) for each in constants]
         self._problem = problem
         self.points = [*map(np.concatenate, zip(*points, strict=True)), problem.p, np.array([problem.horizon.value])]
 

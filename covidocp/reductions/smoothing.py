@@ -62,7 +62,12 @@ def _everything(problem: Problem) -> ca.SX:
 
 def _rounded(operation: int, width: ca.SX, a: ca.SX, b: ca.SX | None = None) -> ca.SX:
     if b is None:
-        return ca.hypot(a, width) if operation == ca.OP_FABS else ca.tanh(a / width)
+        return _magnitude(a, width) if operation == ca.OP_FABS else ca.tanh(a / width)
     if operation in CORNERS:
-        return (a + b + (1 if operation == ca.OP_FMAX else -1) * ca.hypot(a - b, width)) / 2
+        return (a + b + (1 if operation == ca.OP_FMAX else -1) * _magnitude(a - b, width)) / 2
     return (1 + ca.tanh((b - a) / width)) / 2
+
+
+def _magnitude(z: ca.SX, width: ca.SX) -> ca.SX:
+    """Close to |z|, and equal to it a few widths away: a lasting leak, however small, would swamp a small state."""
+    return ca.sqrt(z**2 + width**2 * ca.exp(-((z / width) ** 2) / 2))

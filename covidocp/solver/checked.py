@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import logging
 from collections.abc import Iterator
 
 from covidocp.model.method import Settings
@@ -13,8 +12,6 @@ from covidocp.simulation.check import certify
 from .route import ripe
 
 MOST_CHECKS = 5
-
-log = logging.getLogger(__name__)
 
 
 def checked(candidates: Iterator[Solution], settings: Settings) -> Solution:
@@ -28,7 +25,6 @@ def checked(candidates: Iterator[Solution], settings: Settings) -> Solution:
         solution = certify(candidate, settings)
         if solution.status == Status.OPTIMAL:
             return solution
-        log.info("The check refused a candidate: %s", solution.message)
         refused.append(solution)
         if len(refused) == MOST_CHECKS or settings.seconds_left <= 0:
             break

@@ -27,6 +27,7 @@ BATCH = 30_000  # of branches, in the whole tree
 ACCURACY = 1e-4  # of the steps. A rougher one would cut less, and a finer one is slower
 SAFETY = 5.0  # times the largest error seen in trials
 TRIALS = 24
+FULL, MOST_GRIDS = 0.7, 12  # the share of a beam that a grid should fill, and how many are tried
 MOST_STEPS = 20_000  # over the horizon
 FINER, FINALISTS = 8, 500  # so many leaves at a time are simulated again, with steps so much shorter
 
@@ -41,6 +42,7 @@ class Tree:
         self.best: Moves | None = None
         self.cost, self.proven = np.inf, False
         self.history: list[Step] = []
+        self._cells = 10.0  # along each side of the grid that thins a beam
 
     def search(self, *, prove: bool = True) -> None:
         with contextlib.suppress(TimeoutError):
@@ -94,9 +96,10 @@ class Tree:
         """Go through a beam, or the whole tree. Returns the branches tried, and about how many the whole tree has."""
         periods, last = self.periods, len(self.periods.moves) - 1
         waiting: list[tuple[Array, Moves]] = [(periods.root, np.zeros((1, 0), dtype=np.int16))]
-        tried, whole, stands_for, began = 0.0, 0.0, 1.0, time.perf_counter()
+        tried, whole, stands_for = 0.0, 0.0, 1.0
         while waiting:
             nodes, made = waiting.pop()
+            before, began = len(nodes), time.perf_counter()
             k, (parents, moves) = made.shape[1], np.nonzero(periods.allowed(made.shape[1], nodes))
             nodes = periods.advance(k, nodes[parents], moves, self._step)
             scores = periods.scores(k, nodes)
@@ -104,8 +107,9 @@ class Tree:
             kept = np.flatnonzero(self._hopeful(scores, self._margins) & np.isfinite(nodes[:, periods.x]).all(axis=1))
             room = max((beam or BATCH) // len(periods.moves[min(k + 1, last)]), 1)
             if beam and k < last:
-                pace = tried / (time.perf_counter() - began)  # a beam narrows so as to reach the end in time
-                room = max(min(room, int(room / beam * pace * self.settings.seconds_left / (last - k + 1) / 2)), 1)
+                # A beam narrows if, at the pace of this period, it would not reach the end in time.
+                share = self.settings.seconds_left / ((time.perf_counter() - began) * (last - k) * 1.5)
+                room = room if share > 1 else min(room, max(int(share * before), 10))
                 if len(kept) > room:
                     fewer = kept[self._diverse(nodes[kept], scores[kept, 0], room)]
                     kept, stands_for = fewer, stands_for * len(kept) / len(fewer)
@@ -137,20 +141,20 @@ class Tree:
         x = np.where((x > 0).all(axis=0), np.log(x + 1e-4 * x.max(axis=0)), x)
         places = np.column_stack([x, spent, peaks, *([nodes[order, periods.levels]] if periods.remembers else [])])
         places = (places - places.min(axis=0)) / (np.ptp(places, axis=0) + 1e-9 * np.abs(places).max(axis=0) + 1e-300)
-        mix, cells = (
-            np.random.default_rng(0).integers(2**40, size=places.shape[1]),
-            getattr(self, "_cells", np.sqrt(room)) * 1.3,
-        )
-        while len(first := np.unique((places * cells).astype(np.int64) @ mix, return_index=True)[1]) > room:
-            cells *= 0.97 * np.sqrt(room / len(first))
-        self._cells = min(cells, 1e6)
-        return order[first]
+        mix, fitting = np.random.default_rng(0).integers(2**40, size=places.shape[1]), np.arange(room)
+        for attempt in range(MOST_GRIDS):
+            first = np.unique((places * self._cells).astype(np.int64) @ mix, return_index=True)[1]
+            fitting = first if len(first) <= room else fitting
+            if room * FULL <= len(first) <= room or (len(first) <= room and attempt > 2):
+                break
+            self._cells = min(self._cells * (0.9 * room / len(first)) ** 0.7, 1e6)
+        return order[fitting]
 
     def _judge(self, made: Moves, scores: Array) -> None:
         """Take the best of these leaves that keeps the constraints, if it is better than the policy in hand."""
         order = np.argsort(scores[:, 0], kind="stable")
         while len(order := order[self._hopeful(scores[order], self._margins)]):
-            batch, order = np.split(order, [min(FINALISTS, 20 if self.best is None else FINALISTS)])
+            batch, order = np.split(order, [FINALISTS])
             fine = self.periods.simulated(made[batch], self._step / FINER)
             for i in np.argsort(fine[:, 0]):
                 if not self._hopeful(fine[i, None], self._margins / FINER**3)[0] or np.isnan(fine[i]).any():
