@@ -12,7 +12,8 @@ from covidocp.base.frozen import Array
 from covidocp.model.compiled import Pointwise
 from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
-from covidocp.simulation.flow import BlowUp, Flow
+from covidocp.simulation.failure import BlowUp
+from covidocp.simulation.flow import Flow
 
 SHARES = (0.0, 0.3, 1.0)  # of each control's range
 INTERVALS = 12

@@ -1,7 +1,7 @@
 """A convex corner is a slack: where less is better, max(a, b) is b + w, with w >= 0 and w >= a - b.
 
 That only widens the choice. So an optimum whose cost and constraints hold as written, as the check sees to, is one of
-the problem as written, even if the probe misjudged where less is better.
+the problem as written, even if it was misjudged where less is better.
 """
 
 from __future__ import annotations
@@ -10,42 +10,84 @@ import math
 from functools import partial
 
 import casadi as ca
+import numpy as np
 
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import Pointwise
 from covidocp.model.equations import column
+from covidocp.model.piecewise import gauss
 from covidocp.model.problem import Control, Problem
+from covidocp.model.solution import Solution
 
 from .corners import bends, crossed, responses
 from .draft import Draft
 from .graph import CORNERS, nodes, rewritten, sides
 from .probe import Probe
-from .reduction import Reduction
+from .reduction import Laws, Reduction
+
+NOISE = 1e-4  # of its largest: a slope of the Hamiltonian that may have either sign
 
 
 class Slacks(Reduction):
-    """A slack is a control along the way, and a decision at the end."""
+    """A slack is a control along the way, and a decision at the end.
 
-    def __init__(self, problem: Problem, probe: Probe) -> None:
-        self._probe, self._count = probe, 0
+    Corners in the equations are replaced only given a `rough` solution, whose course then gives the slacks' guess.
+    """
+
+    def __init__(
+        self, problem: Problem, probe: Probe, along: list[ca.SX], at_end: list[ca.SX], rough: Solution | None = None
+    ) -> None:
+        self._probe, self._corners, self._rough = probe, {False: along, True: at_end}, rough
+        self._least: dict[str, ca.SX] = {}  # each slack's value where it is tight
         super().__init__(problem)
 
     def change(self, draft: Draft) -> None:
-        for at_end in (False, True):
-            rules = {
-                node.element_hash(): partial(self._slack, draft, node, at_end)
-                for node in convex(self.problem, self._probe, at_end)
-            }
-            draft.change(partial(rewritten, rules=rules), at_end=at_end, rates=False)
+        for at_end, corners in self._corners.items():
+            rules = {node.element_hash(): partial(self._slack, draft, node, at_end) for node in corners}
+            draft.change(partial(rewritten, rules=rules), at_end=at_end, rates=self._rough is not None)
+
+    def forth(self, guess: Laws) -> Laws:
+        if (rough := self._rough) is None:
+            return guess
+
+        def tight(least: Pointwise, t: Array) -> Array:
+            return least(*_points(rough, np.minimum(t, rough.horizon)))[0][..., 0]
+
+        arguments = self.problem.symbols.arguments
+        return {**guess, **{name: partial(tight, Pointwise(arguments, [each])) for name, each in self._least.items()}}
 
     def _slack(self, draft: Draft, node: ca.SX, at_end: bool, a: ca.SX, b: ca.SX | None = None) -> ca.SX:
-        self._count += 1
-        name, sign, b = f"corner {self._count}", -1 if node.op() == ca.OP_FMIN else 1, -a if b is None else b
-        if ca.depends_on(b, draft.arguments[1]) or not ca.depends_on(a, ca.vertcat(*draft.arguments[1:3])):
-            a, b = b, a  # count from the plainer side
-        before = sides(node)
-        size = draft.parameter(f"the size of {name}", self._probe.size(before[0] - before[1]))
-        w = size * (draft.decision(name, 0.0, math.inf, 1.0) if at_end else draft.control(name, Control(0.0, math.inf)))
+        problem, name, sign = self.problem, f"corner {len(self._least) + 1}", -1 if node.op() == ca.OP_FMIN else 1
+        b, (first, second) = -a if b is None else b, sides(node)
+        gap = sign * (first - second)
+        # Count from the side that holds while the states are small: a slack of zero then leaves them their accuracy.
+        small = 0.0, 1e-9 * problem.x0, self._probe.points[2].mean(axis=0), problem.p, problem.horizon.value
+        if Pointwise(problem.symbols.arguments, [gap])(*small)[0][0] > 0:
+            a, b, gap = b, a, -gap
+        self._least[name] = ca.fmax(gap, 0) / self._probe.size(gap)
+        w = draft.decision(name, 0.0, math.inf, 1.0) if at_end else draft.control(name, Control(0.0, math.inf))
+        w *= draft.parameter(f"the size of {name}", self._probe.size(gap))
         draft.constrain(name, "terminal" if at_end else "path", sign * (a - b) - w)
         return b + sign * w
+
+
+def convex_by_costates(problem: Problem, corners: list[ca.SX], rough: Solution) -> list[ca.SX]:
+    """The corners in which the Hamiltonian is convex all along a solution, as in treatment up to a capacity."""
+    s, t = problem.symbols, rough.trajectory.states.times(gauss(3)).ravel()
+    corners = [node for node in corners if node.op() in CORNERS]
+    weights = np.column_stack([rough.trajectory.costates(t), np.ones(len(t))])
+    found = []
+    for node, slopes in zip(corners, responses(problem, _points(rough, t), ca.vertcat(s.dynamics, s.running), corners), strict=True):
+        if slopes is not None:
+            rise = (weights * slopes).sum(axis=1) * (-1 if node.op() == ca.OP_FMIN else 1)
+            found += [node] if rise.min() > -NOISE * rise.max() else []
+    return found
+
+
+def _points(solution: Solution, t: Array) -> list[Array]:
+    problem, trajectory = solution.problem, solution.trajectory
+    u = np.clip(trajectory.controls(t), *problem.bounds)
+    return [t[..., None], trajectory.states(t), u, problem.p, np.array([solution.horizon])]
 
 
 def convex(problem: Problem, probe: Probe, at_end: bool) -> list[ca.SX]:
@@ -65,6 +107,6 @@ def convex(problem: Problem, probe: Probe, at_end: bool) -> list[ca.SX]:
     ]
     return [
         node
-        for node, slopes in zip(corners, responses(problem, probe, column(worse), corners), strict=True)
+        for node, slopes in zip(corners, responses(problem, probe.points, column(worse), corners), strict=True)
         if slopes is not None and ((-slopes if node.op() == ca.OP_FMIN else slopes) >= 0).all()
     ]

@@ -50,7 +50,7 @@ def sharp(problem: Problem, probe: Probe) -> list[ca.SX]:
     """The corners and jumps that the states or controls cross. One that only guards, as max(I, 0), is left alone."""
     met = [node for node in bends(problem) if crossed(probe, node)]
     corners = [node for node in met if node.op() in CORNERS]
-    slopes = responses(problem, probe, _everything(problem), corners)
+    slopes = responses(problem, probe.points, _everything(problem), corners)
     smooth = {node.element_hash() for node, slope in zip(corners, slopes, strict=True) if slope is None}
     return [node for node in met if node.element_hash() not in smooth]
 

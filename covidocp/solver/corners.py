@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import logging
 from collections.abc import Iterator
 
@@ -10,15 +11,19 @@ import numpy as np
 
 from covidocp.model.method import Guess, Settings
 from covidocp.model.problem import Problem
-from covidocp.model.solution import Solution, Status
+from covidocp.model.solution import Solution
 from covidocp.reductions.probe import Probe
-from covidocp.reductions.slacks import Slacks, convex
+from covidocp.reductions.slacks import Slacks, convex, convex_by_costates
 from covidocp.reductions.smoothing import Smoothing, sharp
 from covidocp.simulation.margins import Margins
+from covidocp.simulation.pricing import price
+from covidocp.simulation.failure import BlowUp
 
-from .route import Route, loosened, ripe
+from .route import Route, loosened, ripe, shortened
 
-WIDTHS = 10.0 ** -np.arange(2, 13)
+WIDTHS = [10.0**-digits for digits in range(2, 11)]
+ROUGH = 1e-4
+SLACK_SHARE = 0.7  # of the time, which leaves some for rounding
 # The bias falls as the square of the width where a course crosses a corner, and as the width where it runs along it.
 FASTEST_FALL, SLOWEST_FALL = 0.02, 0.5
 
@@ -26,10 +31,34 @@ log = logging.getLogger(__name__)
 
 
 def with_slacks(rest: Route, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
+    """For the corners of the cost and the constraints."""
     probe = Probe(problem)
-    if convex(problem, probe, at_end=False) or convex(problem, probe, at_end=True):
-        return rest.through(Slacks(problem, probe), settings, guess)
+    along, at_end = convex(problem, probe, at_end=False), convex(problem, probe, at_end=True)
+    if along or at_end:
+        return rest.through(Slacks(problem, probe, along, at_end), settings, guess)
     return rest.candidates(problem, settings, guess)
+
+
+def by_costates(rest: Route, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
+    """For the corners of the equations. The best course tends to run along a convex one, where rounding is slowest.
+
+    Only the costates can tell which are convex, so a rough solve comes first.
+    """
+    probe = Probe(problem)
+    corners, exact = sharp(problem, probe), None
+    if corners:
+        rough = next(rest.through(Smoothing(problem, probe, corners, WIDTHS[1]), loosened(settings, ROUGH), guess))
+        guess = rough if rough.has_trajectory else guess
+        if rough.has_trajectory and (corners := convex_by_costates(problem, corners, rough)):
+            slacks = Slacks(problem, probe, corners, [], rough)
+            for exact in itertools.islice(rest.through(slacks, shortened(settings, SLACK_SHARE), guess), 2):
+                if not ripe(exact, settings):
+                    break
+                yield exact
+    for found in rest.candidates(problem, settings, guess):
+        if not ripe(found, settings) and exact is not None and not ripe(exact, settings) and _holds(exact, found.error):
+            found = exact
+        yield found
 
 
 def rounded_off(rest: Route, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
@@ -38,7 +67,7 @@ def rounded_off(rest: Route, problem: Problem, settings: Settings, guess: Guess 
     corners = sharp(problem, probe)
     best: Solution | None = None
     last, move = None, np.nan
-    for width in WIDTHS.tolist() if corners else ():
+    for width in WIDTHS if corners else ():
         own = loosened(dataclasses.replace(settings, tol=settings.tol / 2), width**2 / 100)
         found = next(rest.through(Smoothing(problem, probe, corners, width), own, last or guess))
         if not found.has_trajectory:
@@ -54,14 +83,26 @@ def rounded_off(rest: Route, problem: Problem, settings: Settings, guess: Guess 
         last, found = found, dataclasses.replace(found, error=found.error + bias)
         if ripe(found, settings):
             yield found
-        elif best is None or found.error <= best.error:
-            best = found
-        if settings.seconds_left <= 0 or (best is not None and not ripe(last, own) and last.error > best.error):
+        elif best is not None and found.error > best.error:
+            break
+        best = found
+        if settings.seconds_left <= 0:
             break
     if best is None:  # rounding does not help, as where a comparison guards a root
         yield from rest.candidates(problem, settings, guess)
         return
-    cause = "the time limit ran out" if settings.seconds_left <= 0 else "sharper ones no longer lower it"
-    message = f"With the corners rounded off, the estimated error is {best.error:.1e}, and {cause}."
-    message += " Raise the time limit." if settings.seconds_left <= 0 else " A tol above that can be met."
-    yield dataclasses.replace(best, status=Status.INACCURATE, message=message)
+    late = settings.seconds_left <= 0
+    message = f"With the corners rounded off, the estimated error is {best.error:.1e}, and "
+    message += "the time limit ran out. Raise it." if late else "sharper ones do not lower it. Loosen tol to that."
+    yield dataclasses.replace(best, error=max(best.error, 2 * settings.tol), message=message)
+
+
+def _holds(found: Solution, error: float) -> bool:
+    """Whether an answer with slacks is better than this error, and costs as much without them."""
+    if not found.has_trajectory or found.error >= error:
+        return False
+    try:
+        written = price(found.problem, found.trajectory.controls, min(found.error, ROUGH))
+    except BlowUp:
+        return False
+    return abs(written.objective - found.objective) <= found.error * written.sizes.objective

@@ -15,10 +15,10 @@ from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status
 from covidocp.reductions.reduction import choosing, laws_of
 from covidocp.reductions.warp import Warp, order, timed
-from covidocp.simulation.flow import BlowUp
+from covidocp.simulation.failure import BlowUp
 from covidocp.simulation.pricing import price
 
-from .route import Route, loosened
+from .route import Route, loosened, shortened
 
 SIMULATIONS, SOLVES = 24, 6  # that are tried for each decision
 MOST_TRIED = 4  # times as many, however many decisions there are
@@ -42,8 +42,7 @@ def screened(rest: Route, problem: Problem, settings: Settings, guess: Guess | N
         return rest.candidates(problem, settings, guess)
     lower, upper = _box(problem)
     count = (SOLVES if problem.controls else SIMULATIONS) * min(len(lower), MOST_TRIED)
-    own = loosened(settings, ROUGH)
-    own = dataclasses.replace(own, deadline=own.deadline - (1 - SCREEN_SHARE) * own.seconds_left)
+    own = shortened(loosened(settings, ROUGH), SCREEN_SHARE)
     given = {name: value for name, value in (guess or {}).items() if name in problem.decisions}
     laws = {name: law for name, law in (guess or {}).items() if name not in given}
     trials = []

@@ -24,7 +24,7 @@ from covidocp.reductions.reduction import choosing, laws_of
 from covidocp.reductions.stack import Stack
 from covidocp.reductions.tiers.periods import tiered
 from covidocp.simulation.ensemble import by_risk
-from covidocp.simulation.flow import BlowUp
+from covidocp.simulation.failure import BlowUp
 from covidocp.simulation.margins import allowed_violation
 from covidocp.simulation.pricing import Price, price
 

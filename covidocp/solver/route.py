@@ -94,3 +94,8 @@ def ripe(candidate: Solution, settings: Settings) -> bool:
 
 def loosened(settings: Settings, tol: float) -> Settings:
     return dataclasses.replace(settings, tol=max(settings.tol, tol))
+
+
+def shortened(settings: Settings, share: float) -> Settings:
+    """With only this share of the time that is left."""
+    return dataclasses.replace(settings, deadline=settings.deadline - (1 - share) * settings.seconds_left)

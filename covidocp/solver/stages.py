@@ -15,7 +15,7 @@ from covidocp.reductions.start import Shift
 from covidocp.reductions.tiers.periods import tiered
 from covidocp.reductions.warp import timed
 
-from .corners import rounded_off, with_slacks
+from .corners import by_costates, rounded_off, with_slacks
 from .decisions import has_rivals, in_order, screened
 from .route import Route, reducing
 from .tiers import by_tree
@@ -27,13 +27,14 @@ STAGES = (
     (has_rivals, screened),
     (has_peak, partial(reducing, Peak)),
     (bends, with_slacks),
+    (bends, by_costates),
     (bends, rounded_off),
     (ramped, partial(reducing, Ramps)),
     (timed, in_order),
     (attrgetter("decisions"), partial(reducing, Decisions)),
 )
 # The sweep is at its best without constraints, and the textbook's is kept as the textbooks have it.
-LEFT_OUT = {"sweep": (with_slacks,), "textbook": (with_slacks, rounded_off)}
+LEFT_OUT = {"sweep": (with_slacks, by_costates), "textbook": (with_slacks, by_costates, rounded_off)}
 
 
 def route_for(problem: Problem, method: str) -> Route:

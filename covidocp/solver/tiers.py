@@ -23,7 +23,7 @@ from covidocp.reductions.tiers.periods import Periods, tiered
 from covidocp.reductions.tiers.tree import Tree
 from covidocp.simulation.pricing import price
 
-from .route import Route, loosened, ripe
+from .route import Route, loosened, ripe, shortened
 
 TREE_SHARE = 0.9  # of the time; the rest is for the trajectory and its check
 MOST_TURNS = 4
@@ -64,7 +64,7 @@ def unstepped(problem: Problem, *, steps: bool) -> Problem:
 
 def _in_turns(rest: Route, problem: Problem, settings: Settings, free: list[str]) -> Solution:
     """Begin with the optimum between the levels. Then choose the tiers for the rest as it is, and the rest for them."""
-    last = next(rest.candidates(unstepped(problem, steps=True), _shortened(loosened(settings, ROUGH), 0.3), None))
+    last = next(rest.candidates(unstepped(problem, steps=True), shortened(loosened(settings, ROUGH), 0.3), None))
     if not last.has_trajectory:
         return dataclasses.replace(last, problem=problem)
     best, tried = None, set()
@@ -75,7 +75,7 @@ def _in_turns(rest: Route, problem: Problem, settings: Settings, free: list[str]
         if tree.best is None or tree.best.tobytes() in tried:
             break
         tried.add(tree.best.tobytes())
-        last = next(rest.through(Held(problem, tree.periods.policy(tree.best)), _shortened(settings, 0.6), last))
+        last = next(rest.through(Held(problem, tree.periods.policy(tree.best)), shortened(settings, 0.6), last))
         if not last.has_trajectory:
             break
         if best is None or (not ripe(last, settings), last.objective) < (not ripe(best, settings), best.objective):
@@ -99,12 +99,8 @@ def _given(problem: Problem, free: list[str]) -> Problem:
     return draft.problem()
 
 
-def _shortened(settings: Settings, share: float) -> Settings:
-    return dataclasses.replace(settings, deadline=settings.deadline - (1 - share) * settings.seconds_left)
-
-
 def _searched(problem: Problem, others: Piecewise, settings: Settings, share: float, *, prove: bool) -> Tree:
-    settings = _shortened(settings, share)
+    settings = shortened(settings, share)
     tree = Tree(Periods(problem, others, settings), settings)
     tree.search(prove=prove)
     return tree

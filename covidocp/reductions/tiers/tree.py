@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from covidocp.base.frozen import Array
 from covidocp.model.method import Settings
 from covidocp.model.solution import Step
-from covidocp.simulation.flow import BlowUp
+from covidocp.simulation.failure import BlowUp
 from covidocp.simulation.margins import allowed_violation
 from covidocp.simulation.pricing import price
 
