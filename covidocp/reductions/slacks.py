@@ -6,6 +6,7 @@ the problem as written, even if it was misjudged where less is better.
 
 from __future__ import annotations
 
+import itertools
 import math
 from functools import partial
 
@@ -25,6 +26,7 @@ from .graph import CORNERS, nodes, rewritten, sides
 from .probe import Probe
 from .reduction import Laws, Reduction
 
+NEAR = 0.02  # of how far its sides come apart: a course that stays further from a corner does not meet it
 NOISE = 1e-4  # of its largest: a slope of the Hamiltonian that may have either sign
 
 
@@ -72,9 +74,12 @@ class Slacks(Reduction):
 
 
 def convex_by_costates(problem: Problem, corners: list[ca.SX], rough: Solution) -> list[ca.SX]:
-    """The corners in which the Hamiltonian is convex all along a solution, as in treatment up to a capacity."""
+    """The corners that a solution meets, and in which its Hamiltonian is convex throughout, as in a capacity."""
     s, t = problem.symbols, rough.trajectory.states.times(gauss(3)).ravel()
     corners = [node for node in corners if node.op() in CORNERS]
+    gaps = Pointwise(s.arguments, [column([a - b for a, b in map(sides, corners)])])(*_points(rough, t))[0]
+    met = (gaps.min(axis=0) < NEAR * np.ptp(gaps, axis=0)) & (gaps.max(axis=0) > -NEAR * np.ptp(gaps, axis=0))
+    corners = list(itertools.compress(corners, met))
     weights = np.column_stack([rough.trajectory.costates(t), np.ones(len(t))])
     found = []
     for node, slopes in zip(corners, responses(problem, _points(rough, t), ca.vertcat(s.dynamics, s.running), corners), strict=True):

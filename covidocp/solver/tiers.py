@@ -68,18 +68,19 @@ def _in_turns(rest: Route, problem: Problem, settings: Settings, free: list[str]
     if not last.has_trajectory:
         return dataclasses.replace(last, problem=problem)
     best, tried = None, set()
-    for _ in range(MOST_TURNS):
-        tree = _searched(
-            _given(choosing(problem, last.decisions), free), last.trajectory.controls, settings, 0.3, prove=False
-        )
-        if tree.best is None or tree.best.tobytes() in tried:
+    for turn in range(MOST_TURNS):
+        given = _given(choosing(problem, last.decisions), free)
+        tree = _searched(given, last.trajectory.controls, settings, 0.3, prove=False)
+        # The tree cannot know how the rest would make up for the tiers, so plain rounding gets its chance.
+        for made in [tree.best] + [tree.periods.rounded()] * (turn == 0):
+            if made is not None and made.tobytes() not in tried:
+                tried.add(made.tobytes())
+                found = next(rest.through(Held(problem, tree.periods.policy(made)), shortened(settings, 0.5), last))
+                if found.has_trajectory and (best is None or _rank(found) < _rank(best)):
+                    best = found
+        if best is None or best is last:
             break
-        tried.add(tree.best.tobytes())
-        last = next(rest.through(Held(problem, tree.periods.policy(tree.best)), shortened(settings, 0.6), last))
-        if not last.has_trajectory:
-            break
-        if best is None or (not ripe(last, settings), last.objective) < (not ripe(best, settings), best.objective):
-            best = last
+        last = best
     if best is None:
         return _without_answer(problem, rest.method, False, settings)
     message = (
@@ -90,11 +91,15 @@ def _in_turns(rest: Route, problem: Problem, settings: Settings, free: list[str]
     )
 
 
+def _rank(found: Solution) -> tuple[float, float]:
+    return max(found.error, ROUGH), found.objective
+
+
 def _given(problem: Problem, free: list[str]) -> Problem:
     """For the tree: without the constraints that the other controls will see to, once the tiers are chosen."""
     draft = Draft(problem)
     others = ca.vertcat(ca.SX(0, 1), *(draft.controls[name].symbol for name in free if name in draft.controls))
-    draft.conditions = [each for each in draft.conditions if not ca.depends_on(each.left - each.right, others)]
+    draft.conditions = [each for each in draft.conditions if each.constraint.relation != "==" and not ca.depends_on(each.left - each.right, others)]
     draft.decisions = {}
     return draft.problem()
 

@@ -139,6 +139,16 @@ class Periods:
             nodes = self.advance(k, nodes, made[:, k], step)
         return self.scores(len(self.moves) - 1, nodes)
 
+    def rounded(self) -> Moves:
+        """The moves whose levels keep closest, in their integrals, to what `others` has for these controls."""
+        node, behind, made = self.root.copy(), np.zeros(len(self._where)), []
+        for k, (start, width) in enumerate(zip(self.edges, np.diff(self.edges), strict=False)):
+            levels = np.where(np.isnan(self.moves[k]), node[:, self.levels], self.moves[k])
+            after = behind + width * (self._others(start + width / 2)[self._where] - levels)
+            made.append(np.where(self.allowed(k, node)[0], np.abs(after).sum(axis=1), np.inf).argmin())
+            node[:, self.levels], behind = levels[made[-1]], after[made[-1]]
+        return np.array(made, dtype=np.int16)
+
     def policy(self, made: Moves) -> Piecewise:
         """All the controls, under one row of moves."""
         levels = np.array([moves[move] for moves, move in zip(self.moves, made, strict=True)])

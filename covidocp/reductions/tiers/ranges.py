@@ -9,7 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from covidocp.base.frozen import Array
+from covidocp.model.compiled import Pointwise
+from covidocp.model.equations import column
+from covidocp.model.piecewise import NUDGE
 from covidocp.model.problem import Problem
+from covidocp.model.series import series_at
+from covidocp.reductions.graph import nodes, rewritten
 
 Range = tuple[Array, Array]
 
@@ -72,8 +77,15 @@ class Ranges:
     """Bounds on expressions in a problem's symbols, over a span of time, boxes of states and all its controls."""
 
     def __init__(self, problem: Problem, expressions: ca.SX) -> None:
-        self._problem, function = problem, ca.Function("ranges", problem.symbols.arguments, [ca.densify(expressions)])
-        self._size = expressions.numel()
+        self._problem, self._size, s = problem, expressions.numel(), problem.symbols
+        # A series is a table in the graph, so it is bounded by its values on both sides of its knots.
+        series = [node for node in nodes(expressions, (ca.OP_ADD, ca.OP_MUL)) if series_at(node)]
+        symbols, end = ca.SX.sym("series", len(series)), problem.horizon.value
+        rules = {node.element_hash(): lambda *_, i=i: symbols[i] for i, node in enumerate(series)}
+        times = np.clip(np.add.outer([0.0, *problem.knots, end], [-NUDGE * end, NUDGE * end]), 0.0, end)
+        (values,) = Pointwise([s.t, s.p, s.tf], [column(series)])(times.reshape(-1, 1), problem.p, [end])
+        self._series = values.min(axis=0), values.max(axis=0)
+        function = ca.Function("ranges", [*s.arguments, symbols], [rewritten(expressions, rules)])
         self._instructions = [
             (
                 op,
@@ -93,6 +105,7 @@ class Ranges:
             problem.bounds,
             (problem.p,) * 2,
             (end, end),
+            self._series,
         )
         found, registers = np.empty((2, len(lower), self._size)), dict[int, Range]()
         for op, arguments, results, constant in self._instructions:
