@@ -12,10 +12,11 @@ import numpy as np
 from covidocp.model.method import Guess, Settings
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution
+from covidocp.reductions.graph import CORNERS
 from covidocp.reductions.probe import Probe
 from covidocp.reductions.slacks import Slacks, convex, convex_by_costates
 from covidocp.reductions.smoothing import Smoothing, sharp
-from covidocp.simulation.margins import Margins
+from covidocp.simulation.margins import allowed_violation
 from covidocp.simulation.pricing import price
 from covidocp.simulation.failure import BlowUp
 
@@ -46,8 +47,8 @@ def by_costates(rest: Route, problem: Problem, settings: Settings, guess: Guess 
     """
     probe = Probe(problem)
     corners, exact = sharp(problem, probe), None
-    if corners:
-        rough = next(rest.through(Smoothing(problem, probe, corners, WIDTHS[1]), loosened(settings, ROUGH), guess))
+    if any(node.op() in CORNERS for node in corners):
+        rough = next(rest.through(Smoothing(problem, probe, corners, WIDTHS[0]), loosened(settings, ROUGH), guess))
         guess = rough if rough.has_trajectory else guess
         if rough.has_trajectory and (corners := convex_by_costates(problem, corners, rough)):
             slacks = Slacks(problem, probe, corners, [], rough)
@@ -62,7 +63,11 @@ def by_costates(rest: Route, problem: Problem, settings: Settings, guess: Guess 
 
 
 def rounded_off(rest: Route, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
-    """Each solve starts from the last. The bias that is left, going by how the cost has moved, joins the error."""
+    """Each solve starts from the last, and its control is priced on the corners as they are written.
+
+    That price settles sooner than the rounded cost does. What is left of its bias, going by how it has moved, joins
+    the error.
+    """
     probe = Probe(problem)
     corners = sharp(problem, probe)
     best: Solution | None = None
@@ -72,15 +77,19 @@ def rounded_off(rest: Route, problem: Problem, settings: Settings, guess: Guess 
         found = next(rest.through(Smoothing(problem, probe, corners, width), own, last or guess))
         if not found.has_trajectory:
             break
-        bias = np.inf
+        try:
+            written = price(found.problem, found.trajectory.controls, own.tol, settings.deadline)
+        except (BlowUp, TimeoutError):
+            break
+        bias, size = np.inf, written.sizes.objective
         if last is not None:
-            course = found.trajectory
-            size = Margins.of(problem).sizes(problem, course.states, course.controls, found.objective).objective
-            move, before = abs(found.objective - last.objective) / size, move
+            move, before = abs(written.objective - last.objective) / size, move
             fall = np.clip(np.nan_to_num(move / (before + 1e-300), nan=SLOWEST_FALL), FASTEST_FALL, SLOWEST_FALL)
-            bias = float(move * fall / (1 - fall))
-        log.info("With corners rounded over %g of their range, the cost is %.10g.", width, found.objective)
-        last, found = found, dataclasses.replace(found, error=found.error + bias)
+            # The two costs must meet as well, or the control only clings to the wrong side of a jump.
+            bias = float(move * fall / (1 - fall) + ((written.objective - found.objective) / size) ** 2)
+        log.info("With corners rounded over %g of their range, the control costs %.10g.", width, written.objective)
+        broken = max(written.excess.values(), default=0.0) / allowed_violation(1.0)
+        last = found = dataclasses.replace(found, objective=written.objective, error=max(found.error + bias, broken))
         if ripe(found, settings):
             yield found
         elif best is not None and found.error > best.error:

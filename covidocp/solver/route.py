@@ -69,6 +69,11 @@ class Route:
                 self._behind[outer.trajectory] = inner
             yield outer
 
+    def plainest(self, solution: Solution) -> Solution:
+        while solution.has_trajectory and solution.trajectory in self._behind:
+            solution = self._behind[solution.trajectory]
+        return solution
+
     def built(self, problem: Problem) -> Method:
         key = problem.equations, tuple((control.every, control.changes) for control in problem.controls.values())
         if key not in self._built:

@@ -12,11 +12,13 @@ import numpy as np
 
 from covidocp.base.errors import InputError, finite, positive, unknown
 from covidocp.model.compiled import LOCK
+from covidocp.model.equations import column
 from covidocp.model.interrupts import interruptible
 from covidocp.model.method import Guess, Settings
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status, Step
 from covidocp.simulation.breaks import has_corners
+from covidocp.simulation.graph import is_plain
 
 from .checked import checked
 from .route import METHODS, Route
@@ -78,6 +80,10 @@ class Solver:
         start = _guess(problem, guess)
         return self._solve(problem, self._last if start is None and warm else start, time.perf_counter())
 
+    def _plainest(self, solution: Solution) -> Solution:
+        """What the method itself found, of which `solution` is the translation: there, every multiplier exists."""
+        return self._route.plainest(solution)
+
     def _solve(self, problem: Problem, guess: Guess | None, began: float, *, relax: bool = False) -> Solution:
         """Reduce, run the method, translate its candidates back, and check them on the problem as it is written."""
         settings = dataclasses.replace(self._settings, deadline=began + self._time_limit)
@@ -137,7 +143,9 @@ def solve(
 def _route(problem: Problem, method: str, *, over: bool) -> Route:
     """Most problems go straight to the method, and need not wait for the reductions to load."""
     restricted = over or any(control.levels or control.rate is not None for control in problem.controls.values())
-    if restricted or problem.start or problem.decisions or problem.symbols.peak.numel() or has_corners(problem):
+    s = problem.symbols
+    corners = has_corners(problem) or not is_plain(s.arguments, column([s.terminal, s.left, s.right]))
+    if restricted or corners or problem.start or problem.decisions or s.peak.numel():
         from .stages import route_for
 
         return route_for(problem, method)
