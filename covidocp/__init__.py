@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from .derivation.derive import check_derivation, derive
     from .fitting.fit import fit
     from .language.export import to_toml
+    from .output.display import plot, to_html
+    from .output.loading import load_result
     from .output.results import save
     from .report.reproduce import reproduce
     from .scans.scan import scan
@@ -35,11 +37,14 @@ _LAZY = {
     "compare": ".strategies.compare",
     "derive": ".derivation.derive",
     "fit": ".fitting.fit",
+    "load_result": ".output.loading",
+    "plot": ".output.display",
     "reproduce": ".report.reproduce",
     "save": ".output.results",
     "scan": ".scans.scan",
     "simulate": ".simulation.simulate",
     "solve": ".solver.solve",
+    "to_html": ".output.display",
     "to_toml": ".language.export",
     "verify": ".verification.verify",
 }
@@ -61,12 +66,15 @@ __all__ = [
     "fit",
     "inferred",
     "load",
+    "load_result",
+    "plot",
     "printed",
     "reproduce",
     "save",
     "scan",
     "simulate",
     "solve",
+    "to_html",
     "to_toml",
     "verify",
 ]

@@ -22,7 +22,7 @@ COMMANDS = {
     "show": "Print a problem's equations, values and sources.",
     "solve": "Find the optimal controls.",
     "verify": "Solve by independent methods, and compare their answers.",
-    "simulate": "Integrate the model with no control, or with constant ones.",
+    "simulate": "Integrate the model with no control, or under a given policy.",
     "analyze": "Find R0, its sensitivities and the equilibria.",
     "derive": "Derive the optimality conditions, or check a derivation.",
     "fit": "Estimate parameters from data.",

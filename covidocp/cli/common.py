@@ -29,13 +29,16 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from covidocp.base.errors import InputError, finite
 from covidocp.language.catalog import load
 from covidocp.output.files import FORMATS, check_folder, to_json
+
+if TYPE_CHECKING:
+    from covidocp.output.overview import Section
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 WIDTH = 100
@@ -159,6 +162,10 @@ format_option = click.option(
     show_default=True,
     help="The format of the figures in --out.",
 )
+over_option = click.option("--over", metavar="FILE", help="A table with a row for each set of values.")
+risk_option = click.option(
+    "--risk", type=click.Choice(["mean", "worst"]), default="mean", show_default=True, help="The cost over those rows."
+)
 tol_option = click.option("--tol", type=float, default=1e-8, show_default=True, help="Relative error of the objective.")
 time_limit_option = click.option("--time-limit", type=float, metavar="SECONDS", help="Stop a solve after this long.")
 method_option = click.option(
@@ -189,6 +196,17 @@ def paragraph(text: str, *, first: str = "", rest: str = "") -> None:
             text, WIDTH, initial_indent=first, subsequent_indent=rest, break_long_words=False, break_on_hyphens=False
         )
     )
+
+
+def overview(sections: Iterable[Section]) -> None:
+    """Print each section after an empty line, indented under its title."""
+    for section in sections:
+        indent = "  " if section.title or not (section.header or section.sentences) else ""
+        say(f"\n{section.title}".rstrip())
+        if section.rows:
+            table(section.rows, section.header or None, indent=indent)
+        for sentence in section.sentences:
+            paragraph(sentence, first=indent, rest=2 * indent)
 
 
 def sources(citation: str, assumed: Sequence[str], inferred: Sequence[str]) -> None:

@@ -16,15 +16,16 @@ from . import common
 @click.argument("papers", nargs=-1, metavar="[PAPER]...")
 @common.out_option(required=True, help="Write the pages, figures and numbers into this folder.")
 @click.option("--data", metavar="FILE", help="The case series that a paper was fitted to, as CSV or .xlsx.")
+@common.format_option
 @common.json_option
-def command(papers: tuple[str, ...], out: Path, data: str | None, as_json: bool) -> int:
+def command(papers: tuple[str, ...], out: Path, data: str | None, format: str, as_json: bool) -> int:
     """Redo the papers' results, and report what holds.
 
     With no PAPER it takes them all. A claim that differs is a finding: the exit status is 1 only if one of our own
     computations falls short.
     """
     with common.progress("Reproducing") as advance:
-        report = reproduce(common.names(papers), out=out, data=data, progress=advance)
+        report = reproduce(common.names(papers), out=out, data=data, format=format, progress=advance)
     summary = report.to_dict()
     if as_json:
         common.print_json(summary | {"index": str(report.index)})

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
+from covidocp.base.errors import InputError
 from covidocp.model.problem import Problem
-from covidocp.output import results
+from covidocp.output import results, when
+from covidocp.output.overview import sections
+from covidocp.simulation.policy import BETWEEN
 from covidocp.simulation.simulate import simulate
 
 from . import common
@@ -16,34 +20,47 @@ from . import common
 
 @click.command()
 @common.takes_problem
-@click.option("--control", multiple=True, metavar="NAME=VALUE", help="Hold a control at a value; the others are idle.")
+@click.option(
+    "--control", multiple=True, metavar="NAME=FORMULA", help="A number or a formula in t; other controls are idle."
+)
+@click.option(
+    "--policy", metavar="DIR|CSV", help="Take the controls from a saved result, or from a table of times and controls."
+)
+@click.option(
+    "--between",
+    type=click.Choice(BETWEEN),
+    help="How that table's rows are joined.  [default: linear, or constant for steps]",
+)
+@common.over_option
+@common.risk_option
 @common.out_option(help="Write trajectory.csv, summary.json and simulation.png into this folder.")
 @common.format_option
 @common.json_option
-def command(problem: Problem, control: tuple[str, ...], out: Path | None, format: str, as_json: bool) -> int:
-    """Integrate the model with no control, or with constant ones."""
-    levels = {name: common.number(name, text) for name, text in common.assignments("--control", control).items()}
-    simulation = simulate(problem, levels)
+def command(
+    problem: Problem, control: tuple[str, ...], out: Path | None, format: str, as_json: bool, **settings: Any
+) -> int:
+    """Integrate the model with no control, or under a given policy."""
+    laws = {name: _law(text) for name, text in common.assignments("--control", control).items()}
+    simulation = simulate(problem, laws or None, **settings)
     summary = results.summary(simulation)
     with common.saving(simulation, out, results.save, results.would_spoil, format=format):
         if not as_json:
-            _print(problem, summary, levels)
+            first, last = (when.stamp(problem, time) for time in (problem.start, simulation.horizon))
+            given = [f"{name} = {law:g}" if isinstance(law, float) else f"{name} = {law}" for name, law in laws.items()]
+            policy = f"the policy in {settings['policy']}" if settings["policy"] else ", ".join(given) or "no control"
+            rows = f", for {len(summary['members'])} sets of values" if "members" in summary else ""
+            common.say(f"{problem.name}: from {first} to {last} with {policy}{rows}")
+            if not simulation.ok:
+                common.paragraph(simulation.message)
+            if told := sections(simulation, summary):
+                common.overview(told)
+                common.sources(problem.citation, summary["assumed"], summary["inferred"])
     if as_json:
         common.print_json(summary)
     return 0 if simulation.ok else 1
 
 
-def _print(problem: Problem, summary: dict[str, Any], levels: dict[str, float]) -> None:
-    held = ", ".join(f"{name} = {level:g}" for name, level in levels.items()) or "no control"
-    common.say(f"{summary['problem']}: from 0 to {summary['horizon']:g} with {held}")
-    if summary["status"] == "failed":
-        common.paragraph(summary["message"])
-        return
-    common.say()
-    rows = [(name, x["start"], x["peak"], f"{x['peak_time']:.4g}", x["end"]) for name, x in summary["states"].items()]
-    common.table(rows, header=("state", "start", "peak", "at time", "end"))
-    if summary["objective"] is not None:
-        common.say(f"\nThe cost is {summary['objective']:.10g}.")
-    if summary["breaks"]:
-        common.paragraph(f"This breaks {', '.join(summary['breaks'])}.")
-    common.sources(problem.citation, summary["assumed"], summary["inferred"])
+def _law(text: str) -> float | str:
+    with suppress(InputError):
+        return common.number("", text)
+    return text

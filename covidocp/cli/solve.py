@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,9 @@ from covidocp.base.errors import InputError
 from covidocp.model.expression import of_time
 from covidocp.model.method import ControlLaw
 from covidocp.model.problem import Problem
-from covidocp.model.solution import Solution, Status
-from covidocp.output import results, words
+from covidocp.model.solution import Solution, Status, Step
+from covidocp.output import results
+from covidocp.output.overview import sections
 from covidocp.solver.solve import solve
 
 from . import common
@@ -27,10 +30,13 @@ from . import common
 @click.option(
     "--guess",
     multiple=True,
-    metavar="NAME=VALUE",
-    help="Start a control at this number or formula in t, to look for another optimum.",
+    metavar="NAME=VALUE|DIR",
+    help="Start a control at this number or formula in t, or start from a saved result or a CSV file.",
 )
-@common.out_option(help="Write trajectory.csv, summary.json and solution.png into this folder.")
+@click.option("--search", is_flag=True, help="Look for other optima, and list the distinct ones.")
+@common.over_option
+@common.risk_option
+@common.out_option(help="Write trajectory.csv, summary.json, solution.json and solution.png into this folder.")
 @common.format_option
 @common.json_option
 @common.verbose_option
@@ -38,8 +44,8 @@ def command(
     problem: Problem, guess: tuple[str, ...], out: Path | None, format: str, as_json: bool, **settings: Any
 ) -> int:
     """Find the optimal controls."""
-    laws = {name: _law(name, text) for name, text in common.assignments("--guess", guess).items()}
-    solution = solve(problem, guess=laws or None, **settings)
+    with _searching() if settings["search"] else nullcontext() as progress:
+        solution = solve(problem, guess=_guess(guess), progress=progress, **settings)
     summary = results.summary(solution)
     with common.saving(solution, out, results.save, results.would_spoil, format=format):
         if not as_json:
@@ -47,6 +53,22 @@ def command(
     if as_json:
         common.print_json(summary)
     return 0 if solution.status == Status.OPTIMAL else 1
+
+
+@contextmanager
+def _searching() -> Iterator[Callable[[Step], None]]:
+    from covidocp.solver.search import Headway
+
+    with common.progress("Searching") as advance:
+        yield lambda step: advance(step.done, step.total) if isinstance(step, Headway) else None
+
+
+def _guess(texts: tuple[str, ...]) -> dict[str, ControlLaw] | str | None:
+    if len(texts) == 1 and ("=" not in texts[0] or os.path.exists(texts[0])):
+        if not os.path.exists(os.path.expanduser(texts[0])):
+            raise InputError(f"--guess takes NAME=VALUE, a folder of results or a CSV file. There is no '{texts[0]}'.")
+        return texts[0]
+    return {name: _law(name, text) for name, text in common.assignments("--guess", texts).items()} or None
 
 
 def _law(name: str, text: str) -> ControlLaw:
@@ -61,35 +83,7 @@ def _print(solution: Solution, summary: dict[str, Any]) -> None:
     common.say(f"{problem.name}: {solution.status}, by {solution.method} in {solution.seconds:.2f} s")
     if solution.status != Status.OPTIMAL:
         common.paragraph(solution.message)
-    if not summary["policy"]:
-        return
-    common.say()
-    common.table(_costs(solution, summary), indent="  ")
-
-    common.say("\nPolicy" if solution.status == Status.OPTIMAL else "\nPolicy (not shown to be optimal)")
-    for sentence in summary["policy"].values():
-        common.paragraph(sentence + ".", first="  ", rest="    ")
-    if sentences := words.constraints(solution):
-        common.say("\nConstraints")
-        for sentence in sentences:
-            common.paragraph(sentence + ".", first="  ", rest="    ")
-        if any("shadow price" in sentence for sentence in sentences):
-            common.say("  A shadow price is the change in cost per unit added to the right side.")
-    common.sources(problem.citation, summary["assumed"], summary["inferred"])
-    common.notes(problem.notes)
-
-
-def _costs(solution: Solution, summary: dict[str, Any]) -> list[tuple[str, str]]:
-    cost, idle = solution.objective, summary["uncontrolled"]
-    rows = [("cost with control", f"{cost:.10g}")]
-    if idle is None or not math.isfinite(idle):
-        rows.append(("cost without", "none: the model cannot be integrated with the controls idle"))
-    elif summary["uncontrolled_breaks"]:
-        rows.append(("cost without", f"{idle:.10g}, but that breaks {', '.join(summary['uncontrolled_breaks'])}"))
-    else:
-        saved = f", so control saves {100 * (1 - cost / idle):.3g}%" if 0 <= cost < (1 - 1e-6) * idle else ""
-        rows.append(("cost without", f"{idle:.10g}{saved}"))
-    rows.append(("relative error", f"{solution.error:.1e} (estimated)"))
-    if solution.problem.horizon.free:
-        rows.append(("best horizon", f"{solution.horizon:.8g}"))
-    return rows
+    if told := sections(solution, summary):
+        common.overview(told)
+        common.sources(problem.citation, summary["assumed"], summary["inferred"])
+        common.notes(problem.notes)

@@ -119,12 +119,18 @@ class Course:
         with LOCK:
             return Pointwise(self.problem.symbols.arguments, [ca.SX(expressions)])(*self._arguments(times))[0]
 
+    def sides(self, times: ArrayLike) -> tuple[Array, Array]:
+        """The left and right side of each constraint: shape (..., constraints)."""
+        with LOCK:
+            *_, left, right = self.problem.equations.values(*self._arguments(times))
+        return left, right
+
     def integral(self, expression: ca.SX) -> float:
         values = self.evaluate(expression, self.states.times(NODES))[..., 0]
         return float(self.states.widths @ values @ quadrature(NODES))
 
     def peaks(self, expressions: ca.SX) -> tuple[Array, Array]:
-        """The largest value of each of a column of expressions, and the first time at which it has that value."""
+        """The largest value of each of a column of expressions, and a time at which it has that value."""
         t = self.grid()
         k = self.evaluate(expressions, t).argmax(axis=0)
         peaks, times = np.empty((2, len(k)))

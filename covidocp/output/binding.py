@@ -7,7 +7,6 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from covidocp.base.frozen import Array
 from covidocp.model.compiled import LOCK
 from covidocp.model.piecewise import quadrature
 from covidocp.model.problem import Problem
@@ -28,13 +27,13 @@ def spans(solution: Solution) -> dict[str, list[Span]]:
     if not any(found.values()):
         return found
     problem, sizes = solution.problem, _sizes(solution).constraints
-    switches = {0.0, solution.horizon, *(switch.time for switch in solution.switches)}
+    switches = {problem.start, solution.horizon, *(switch.time for switch in solution.switches)}
     for i in problem.indices("path"):
         pairs = found.get(problem.constraints[i].name, [])
         ends = {time for pair in pairs for time in pair}
         for start, end in pairwise(sorted(switches | ends)):
             if start in ends or end in ends:
-                left, right = _sides(solution, np.linspace(start, end, 202)[1:-1])
+                left, right = solution.course.sides(np.linspace(start, end, 202)[1:-1])
                 if violation(problem, left - right)[:, i].min() >= -TIGHT * sizes[i]:
                     pairs.append((start, end))
         pairs[:] = _joined(pairs)
@@ -48,7 +47,7 @@ def slack(solution: Solution) -> list[str]:
     problem, states, sizes = solution.problem, solution.trajectory.states, _sizes(solution)
     weights = np.outer(states.widths, quadrature(POINTS)).ravel()
     inside = np.clip(POINTS, 1e-9, 1 - 1e-9)  # controls jump at the breaks
-    integrals = (weights @ _sides(solution, states.times(inside).ravel())[0])[problem.indices("integral")]
+    integrals = (weights @ solution.course.sides(states.times(inside).ravel())[0])[problem.indices("integral")]
     with LOCK:
         differences = Margins.of(problem).at_end(problem, states.values[-1, -1], integrals, solution.horizon)[1]
     room = -violation(problem, differences) / sizes.constraints
@@ -59,23 +58,19 @@ def slack(solution: Solution) -> list[str]:
 
 
 def can_hold(problem: Problem, control: str) -> list[str]:
-    """The path constraints that can set a control's value: those that contain it, and those on states alone."""
+    """The path constraints that can set a control's value: those that contain it, and those on states alone.
+
+    A supply that three or more controls share sets the value of none of them.
+    """
     s = problem.symbols
     with LOCK:
         u, gaps = s.u[list(problem.controls).index(control)], s.left - s.right
         return [
             problem.constraints[i].name
             for i in problem.indices("path")
-            if ca.depends_on(gaps[i], u) or not ca.depends_on(gaps[i], s.u)
+            if (ca.depends_on(gaps[i], u) and sum(ca.which_depends(gaps[i], s.u, 1, False)) < 3)
+            or not ca.depends_on(gaps[i], s.u)
         ]
-
-
-def _sides(solution: Solution, t: Array) -> tuple[Array, Array]:
-    problem, trajectory = solution.problem, solution.trajectory
-    x, u = trajectory.states(t), np.clip(trajectory.controls(t), *problem.bounds)
-    with LOCK:
-        *_, left, right = problem.equations.values(t[:, None], x, u, problem.p, solution.horizon)
-    return left, right
 
 
 def _sizes(solution: Solution) -> Sizes:

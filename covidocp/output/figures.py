@@ -1,44 +1,109 @@
-"""Figures of a solution and of a simulation: a panel for each state and each control."""
+"""Figures of a solution and of a simulation: a panel for each state and control, or for each family of them."""
 
 from __future__ import annotations
 
-import re
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
-import casadi as ca
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from covidocp.model.compiled import LOCK
+from covidocp.base.errors import InputError
+from covidocp.base.frozen import Array
+from covidocp.model.course import Course
 from covidocp.model.problem import Control, Problem
 from covidocp.model.solution import Solution, Status
+from covidocp.simulation.simulate import Simulation
 
-from . import style
+from . import binding, panels, style
+from .families import Allocation, allocations
+from .panels import Panel
+from .summary import Result, has_policy, over_members, uncontrolled
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from covidocp.simulation.simulate import Simulation
-
-MOST_PANELS = 24  # beyond this, S1, S2, ... share a panel
-LEAST_FAMILY = 3
 DWARFED = 30  # a peak this many times lower than another is flat on a linear axis
+MOST_OPTIMA = 6
+TITLE = 32  # the letters that fit over a panel
+LIMIT: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1, "zorder": 4}
+Table = Mapping[str, Array]
 
 
-def solution_figure(solution: Solution, uncontrolled: Simulation | None) -> Figure:
-    """Each state with and without control, then the controls."""
-    optimal = solution.status == Status.OPTIMAL
+@dataclass(frozen=True)
+class Layer:
+    """One course of the model, or the bands of many: then each column has a row for each of them."""
+
+    table: Table
+    label: str = ""
+    look: Mapping[str, Any] = field(default_factory=dict)
+    is_baseline: bool = False
+
+
+def figure_of(result: Result) -> Figure:
+    if isinstance(result, Solution):
+        return solution_figure(result, uncontrolled(result))
+    if isinstance(result, Simulation):
+        return bands_figure(result) if result.members else simulation_figure(result)
+    raise InputError(f"Expected what solve or simulate returns, not {result!r}.")
+
+
+def solution_figure(solution: Solution, baseline: Simulation | None) -> Figure:
+    """Each state with and without control, the controls, and the price of each limit that binds."""
+    optimal, problem, course = solution.status == Status.OPTIMAL, solution.problem, solution.course
     label = "optimal control" if optimal else f"with control ({solution.status})"
-    baseline = None if uncontrolled is None else uncontrolled.to_frame()
-    return _figure(solution.problem, solution.to_frame(), label, baseline, "" if optimal else " (not optimal)")
+    table, prices = _table(course), []
+    if has_policy(solution):
+        binds = [name for name, spans in binding.spans(solution).items() if spans]
+        found = {
+            f"multiplier({name})": (name, mu) for name, mu in solution.multipliers(table["t"]).items() if name in binds
+        }
+        table |= {key: mu for key, (_, mu) in found.items()}
+        prices = [Panel("multiplier", "multiplier", f"price of\n{name}", {"": key}) for key, (name, _) in found.items()]
+        if len(prices) > panels.MOST_LIMITS:
+            prices = [
+                Panel(
+                    "multiplier", "multiplier", "prices of the limits", {name: key for key, (name, _) in found.items()}
+                )
+            ]
+    layers = [Layer(table, label if problem.controls else "")]
+    if solution.members and (bands := _bands(over_members(solution))):
+        layers = [Layer(table, f"{label}, at the problem's own values"), bands]
+    if baseline is not None:
+        layers.append(Layer(_table(baseline.course), "no control", {"linestyle": "--", "zorder": 2}, is_baseline=True))
+    title = heading(problem) + ("" if optimal else " (not optimal)")
+    return _figure(problem, title, [*panels.panels_of(problem), *prices], layers, allocations(course))
 
 
 def simulation_figure(simulation: Simulation) -> Figure:
-    return _figure(simulation.problem, simulation.to_frame(), "", None, "")
+    problem, course = simulation.problem, simulation.course
+    return _figure(
+        problem, heading(problem), list(panels.panels_of(problem)), [Layer(_table(course))], allocations(course)
+    )
+
+
+def bands_figure(ensemble: Simulation) -> Figure:
+    """The median over the sets of values, with bands."""
+    problem, bands = ensemble.problem, _bands(ensemble)
+    if bands is None:  # every row failed
+        return simulation_figure(ensemble)
+    median = {name: column if name == "t" else np.median(column, axis=0) for name, column in bands.table.items()}
+    title = f"{heading(problem)} ({len(ensemble.members)} sets of values)"
+    return _figure(problem, title, list(panels.panels_of(problem)), [Layer(median, "median"), bands])
+
+
+def optima_figure(solution: Solution) -> Figure:
+    """The distinct optima that a search found, best first."""
+    shown = [optimum for optimum in solution.optima if optimum.has_trajectory][:MOST_OPTIMA]
+    layers = [
+        Layer(_table(optimum.course), f"{k + 1}: cost {optimum.objective:.7g}", style.line(k) | {"zorder": 3 - k / 10})
+        for k, optimum in enumerate(shown)
+    ]
+    counts = " of ".join(map(str, dict.fromkeys([len(shown), len(solution.optima)])))
+    title = f"{heading(solution.problem)} ({counts} optima)"
+    return _figure(solution.problem, title, list(panels.panels_of(solution.problem)), layers)
 
 
 def heading(problem: Problem) -> str:
@@ -64,71 +129,130 @@ def state_axis(axes: Axes, controlled: Sequence[ArrayLike], uncontrolled: Sequen
         axes.set_ylim(0.7 * max(low, 1e-3 * min(peaks)), 2 * top)
 
 
-def _figure(problem: Problem, frame: pd.DataFrame, label: str, baseline: pd.DataFrame | None, suffix: str) -> Figure:
-    controls = {name: control for name, control in problem.controls.items() if not control.off}
-    crowded = len(problem.states) + len(controls) > MOST_PANELS
-    groups = _groups(problem.states, crowded) + _groups(controls, crowded)
-    size = (3.2, 2.3) if len(groups) <= 6 else (2.7, 2.0)
-    figure, panels = style.panels(
-        len(groups), columns=4 if len(groups) in (7, 8) else None, size=size, title=heading(problem) + suffix
-    )
-    limits = _limits(problem)
-    for axes, names in zip(panels, groups, strict=True):
-        first, is_control = names[0], names[0] in controls
-        colors = _shades(len(names)) if len(names) > 1 else [style.RED if is_control else style.BLUE]
-        for name, color in zip(names, colors, strict=True):
-            width = 1.6 if len(names) == 1 else 1.0
-            axes.plot(frame["t"], frame[name], color=color, lw=width, label="" if is_control else label, zorder=3)
-            if baseline is not None and not is_control:
-                grey = style.GREY if len(names) == 1 else color
-                axes.plot(baseline["t"], baseline[name], "--", color=grey, lw=0.75 * width, label="no control")
-            shown = axes.dataLim.intervaly
-            for limit in limits.get(name, ()):
-                if shown[0] - np.ptp(shown) <= limit <= shown[1] + np.ptp(shown):  # a far one would flatten the curve
-                    axes.axhline(limit, color="black", ls=":", lw=1, label="limit")
-        if baseline is not None and not is_control:
-            state_axis(axes, [frame[names]], [baseline[names]])
+def _table(course: Course) -> dict[str, Array]:
+    return panels.values(course, course.grid())
+
+
+def _bands(ensemble: Simulation) -> Layer | None:
+    courses = [one.course for one in ensemble.runs if one.ok]
+    if not courses:
+        return None
+    t = courses[0].grid()
+    tables = [panels.values(course, t) for course in courses]
+    return Layer({name: t if name == "t" else np.array([table[name] for table in tables]) for name in tables[0]})
+
+
+def _figure(
+    problem: Problem, title: str, shown: Sequence[Panel], layers: Sequence[Layer], shared: Sequence[Allocation] = ()
+) -> Figure:
+    """The first layer is the result itself. A supply that a family shares is drawn as a stack of its doses."""
+    stacks = {problem.constraints[one.constraint].name: one for one in shared if one.constraint is not None}
+    shown = [panel for panel in shown if not (panel.kind == "limit" and panel.title in stacks)]
+    count = len(shown) + len(stacks)
+    size = (3.2, 2.3) if count <= 6 else (2.7, 2.0)
+    figure, grid = style.panels(count, columns=4 if count in (7, 8) else None, size=size, title=title)
+    colors = _colors([panel.curves for panel in shown])
+    free = iter(grid)
+    for panel in shown:
+        _draw(next(free), problem, panel, layers, colors)
+        for name, allocation in stacks.items():
+            if panel.kind == "control" and panel.label == allocation.family:
+                _stack(next(free), problem, name, allocation, layers[0].table, colors)
+    for axes in grid:
         style.time_axis(axes, problem)
-        if len(names) > 1:
-            style.label(axes, "", _stem(first), f"{first} (dark) to {names[-1]} (light)")
-        else:
-            meaning = (controls[first] if is_control else problem.states[first]).meaning
-            title = f"control: {meaning}".removesuffix(": ") if is_control else meaning
-            style.label(axes, "", first, textwrap.fill(title, 36, max_lines=2))
-        if is_control and len({(controls[name].lower, controls[name].upper) for name in names}) == 1:
-            control_axis(axes, controls[first], *axes.dataLim.intervaly)
-    style.legend(figure)
+    style.legend(figure, columns=6)
     return figure
 
 
-def _groups(names: Mapping[str, Any], crowded: bool) -> list[list[str]]:
-    """The names for each panel. In a large model, those that differ only after a _ or in their digits go together."""
-    families: dict[str, list[str]] = {}
-    for name in names:
-        families.setdefault(_stem(name) if crowded else name, []).append(name)
-    groups = []
-    for family in families.values():
-        groups += [family] if len(family) >= LEAST_FAMILY else [[name] for name in family]
-    return groups
+def _draw(axes: Axes, problem: Problem, panel: Panel, layers: Sequence[Layer], colors: Mapping[str, Any]) -> None:
+    lone, names = "" in panel.curves, list(panel.curves.values())
+    is_policy = panel.kind in ("control", "given", "multiplier")
+    layers = [layer for layer in layers if names[0] in layer.table and not (is_policy and layer.is_baseline)]
+    own = {"control": style.RED, "given": style.RED, "multiplier": style.GREEN}.get(panel.kind, style.BLUE)
+    for layer in layers:
+        for member, name in panel.curves.items():
+            color = (style.GREY if layer.is_baseline else own) if lone else colors[member]
+            _curve(axes, layer, name, color, lone=lone, labelled=not is_policy or "color" in layer.look)
+    if not lone and len(panel.curves) <= len(style.COLORS):
+        for member in panel.curves:
+            axes.plot([], [], color=colors[member], linewidth=3, label=style.entry(member))
+    _limits(axes, problem, panel, layers[0].table)
+    curves = [[layer.table[name] for name in names] for layer in layers]
+    if panel.kind in ("state", "limit") and layers[-1].is_baseline:
+        state_axis(axes, curves[:1], curves[-1:])
+    elif panel.kind == "control" and len({(problem.controls[n].lower, problem.controls[n].upper) for n in names}) == 1:
+        control_axis(axes, problem.controls[names[0]], *axes.dataLim.intervaly)
+    elif panel.kind == "multiplier":
+        _without_spikes(axes, layers[0].table["t"], np.array(curves[0]))
+    first, *_, last = *panel.curves, *panel.curves
+    title = f"{first} (dark) to {last} (light)" if len(names) > len(style.COLORS) else panel.title
+    style.label(axes, y=panel.label, title=_title(title))
 
 
-def _stem(name: str) -> str:
-    return re.sub(r"\d+|(?<=.)_.*", "", name)
+def _curve(axes: Axes, layer: Layer, name: str, color: Any, *, lone: bool, labelled: bool) -> None:
+    """A family's curves differ by colour and the layers by dashes, so its key in the legend is grey."""
+    t, y = layer.table["t"], layer.table[name]
+    if y.ndim == 2:
+        for share, label, alpha in ((0.0, "range", 0.14), (0.05, "middle 90%", 0.22))[: 1 + (lone and len(y) >= 20)]:
+            low, high = np.quantile(y, [share, 1 - share], axis=0)
+            axes.fill_between(t, low, high, color=color, alpha=alpha, linewidth=0, label=label if labelled else "")
+        return
+    width = (1.6 if lone else 1.1) * (0.75 if layer.is_baseline else 1)
+    look = {"color": color, "linewidth": width, "zorder": 3, **layer.look}
+    label = layer.label if labelled else ""
+    axes.plot(t, y, **(look | {"label": label} if lone else look | {"color": color}))
+    if label and not lone and not axes.get_legend_handles_labels()[1].count(label):
+        axes.plot([], [], **look | {"color": style.GREY, "label": label})
 
 
-def _shades(count: int) -> list[Any]:
-    from matplotlib import colormaps
+def _limits(axes: Axes, problem: Problem, panel: Panel, table: Table) -> None:
+    if panel.kind == "reproduction":
+        axes.axhline(1, **LIMIT | {"color": style.GREY})
+        axes.set_ylim(bottom=-0.03 * axes.dataLim.y1)
+    limits, (low, high) = panels.limits(problem), axes.dataLim.intervaly
+    reach = max(high - low, 0.5 * abs(high))  # a far limit would flatten the curve
+    for limit in (table[key] for name in panel.curves.values() for key in limits.get(name, ())):
+        if (np.abs(limit - np.clip(limit, low, high)) <= reach).any():
+            axes.plot(table["t"], limit, label="limit", **LIMIT)
 
-    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+def _without_spikes(axes: Axes, t: Array, prices: Array) -> None:
+    """A limit on a state has impulses where it begins or ends to bind, whose height only shows how fine the mesh is."""
+    sizes = np.abs(prices).max(axis=0)
+    even = np.interp(np.linspace(t[0], t[-1], 2001), t, sizes)
+    lasting = even[even > 1e-6 * even.max()]
+    if len(lasting) > 20 and sizes.max() > 3 * (usual := np.quantile(lasting, 0.9)):
+        low, high = np.clip([prices.min(), prices.max()], -2 * usual, 2 * usual)
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
-def _limits(problem: Problem) -> dict[str, list[float]]:
-    """The constant limits that path constraints put on single states and controls."""
-    s = problem.symbols
-    limits: dict[str, list[float]] = {}
-    with LOCK:
-        *_, right = problem.equations.values(0.0, problem.x0, problem.idle, problem.p, problem.horizon.value)
-        for i in problem.indices("path"):
-            if s.left[i].is_symbolic() and not ca.depends_on(s.right[i], ca.vertcat(s.t, s.x, s.u, s.tf)):
-                limits.setdefault(s.left[i].name(), []).append(float(right[i]))
-    return limits
+def _stack(
+    axes: Axes, problem: Problem, name: str, allocation: Allocation, table: Table, colors: Mapping[str, Any]
+) -> None:
+    """In order of priority, from the bottom up."""
+    order, members = allocation.order(), list(allocation.members)
+    doses = [allocation.doses[:, members.index(member)] for member in order]
+    axes.stackplot(allocation.times, doses, colors=[colors[member] for member in order], linewidth=0)
+    if (limit := table.get(f"right({allocation.constraint})")) is not None:
+        axes.plot(table["t"], limit, label="limit", **LIMIT)
+    style.label(axes, y=f"allocation of {allocation.family}", title=_title(f"shares of\n{name}"))
+
+
+def _title(text: str) -> str:
+    """In one line or two. A new line in the text is where to break it if need be."""
+    lines = text.split("\n")
+    if len(text) > TITLE and len(lines) == 2 and max(map(len, lines)) <= TITLE:
+        return text
+    return textwrap.fill(text, TITLE, max_lines=2, placeholder=" ...")
+
+
+def _colors(families: Sequence[Mapping[str, str]]) -> dict[str, Any]:
+    """A member has one colour in all panels: one of the palette, or in a large family a shade."""
+    colors: dict[str, Any] = {}
+    for members in sorted(families, key=len, reverse=True):
+        new = [member for member in members if member and member not in colors]
+        if len(members) > len(style.COLORS):
+            colors |= zip(new, colormaps["viridis"](np.linspace(0, 0.9, len(new))), strict=True)
+        else:
+            colors |= {member: style.line(len(colors) + k)["color"] for k, member in enumerate(new)}
+    return colors

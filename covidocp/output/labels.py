@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,14 @@ def name_points(axes: Axes, points: ArrayLike, names: Sequence[str], colors: Seq
 
 
 def _ink(axes: Axes, scale: float) -> Array:
-    """Points along every line that is drawn, close enough that no name fits between two."""
+    """Points around every marker and along every line, close enough that no name fits between two."""
     parts = [np.empty((0, 2))]
     for line in axes.lines:
         corners = scale * line.get_transform().transform(line.get_xydata())
         corners = corners[np.isfinite(corners).all(axis=1)]
-        if line.get_linestyle() != "None" and len(corners) > 1:
+        if line.get_linestyle() == "None":
+            parts += [corners + MARKER * np.array(way) / 1.5 for way in ((1, 1), (1, -1), (-1, 1), (-1, -1))]
+        elif len(corners) > 1:
             along = np.append(0, np.cumsum(np.hypot(*np.diff(corners, axis=0).T)))
             steps = np.linspace(0, along[-1], min(int(along[-1]) + 2, 2000))
             parts.append(np.column_stack([np.interp(steps, along, column) for column in corners.T]))
@@ -69,7 +72,10 @@ def _places(spots: Array, halves: Array, ink: Array, frame: Array) -> tuple[Arra
     distances = np.repeat(DISTANCES, DIRECTIONS)
     shares = np.linspace(0, 1, 25)[:, None]
     centres, tips = np.full((2, *spots.shape), np.nan)
-    for i in list(range(len(spots))) * ROUNDS:
+    costs = np.full(len(spots), np.inf)
+    for turn, i in product(range(ROUNDS), range(len(spots))):
+        if turn and costs.max() < COVERS_LINE:
+            break
         centres[i] = tips[i] = np.nan
         tip = spots[i] + distances[:, None] * ways
         centre = tip + np.clip(2 * ways, -1, 1) * halves[i]
@@ -83,13 +89,17 @@ def _places(spots: Array, halves: Array, ink: Array, frame: Array) -> tuple[Arra
             + COVERS_LINE * (_near(centre, ink, halves[i]) + _near(centre, leaders, halves[i]))
             + COVERS_LINE * _near(own, centres, halves).any(axis=1)
             + CROSSES * _near(own[:, 6:], np.delete(spots, i, axis=0), np.full(2, MARKER)).any(axis=1)
-            + CROSSES * _near(tip, np.delete(spots, i, axis=0), distances[:, None, None]) * (distances <= BESIDE)
+            + CROSSES
+            * _near(tip, np.delete(spots, i, axis=0), np.outer(distances, [1, 1])[:, None])
+            * (distances <= BESIDE)
         )
         best = cost.argmin()
-        centres[i], tips[i] = centre[best], tip[best]
+        centres[i], tips[i], costs[i] = centre[best], tip[best], cost[best]
     return centres, tips
 
 
 def _near(places: Array, others: Array, reach: ArrayLike) -> Any:
     """For each place, whether any of the others is within `reach` of it, both across and up."""
-    return (np.abs(places[..., None, :] - others) < reach).all(axis=-1).any(axis=-1)
+    reach = np.asarray(reach)
+    across, up = (np.abs(places[..., k, None] - others[:, k]) < reach[..., k] for k in (0, 1))
+    return (across & up).any(axis=-1)

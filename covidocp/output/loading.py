@@ -64,7 +64,8 @@ def _as_solved(path: Path, summary: stored.Record, problem: Problem | None) -> P
     if problem is None:
         if summary["problem"].partition(":")[0] not in builtin_names():
             raise InputError(
-                f"'{path}' does not hold the equations of {summary['problem']}. Give that problem too, as in load_result(folder, covidocp.load('mine.toml'))."
+                f"'{path}' does not hold the equations of {summary['problem']}. Give that problem too, as in "
+                "load_result(folder, covidocp.load('mine.toml'))."
             )
         problem = load(summary["problem"])
     if summary["values"].keys() != problem.quantities.keys():

@@ -1,146 +1,89 @@
-"""The summary of a solution or a simulation, and its folder of results."""
+"""The folder of results of a solution or a simulation."""
 
 from __future__ import annotations
 
-import dataclasses
-from functools import lru_cache
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from covidocp.base.errors import InputError
-from covidocp.model.compiled import LOCK
-from covidocp.model.problem import Problem
+from covidocp.model.calendar import Calendar
 from covidocp.model.solution import Solution, Status
-from covidocp.simulation.simulate import Simulation, simulate
+from covidocp.simulation import stored
+from covidocp.simulation.policy import TABLE
+from covidocp.simulation.simulate import Simulation
 
-from . import words
 from .files import Folder, check_folder, check_format, figure_names, result_folder, write_csv, write_json
+from .summary import Result, Summary, summary
 
-FILES = ("trajectory.csv", "summary.json", *figure_names("solution", "simulation"))
-
-
-@lru_cache(maxsize=1)  # the summary and the figure both need it
-def uncontrolled(solution: Solution) -> Simulation | None:
-    """The same epidemic over the same time with every control idle, if it can be integrated."""
-    problem = solution.problem
-    if problem.horizon.free and solution.horizon > 0:
-        problem = problem.replace(horizon=solution.horizon)
-    simulation = simulate(problem)
-    return simulation if simulation.ok else None
-
-
-def broken(simulation: Simulation) -> list[str]:
-    """The constraints that a simulation plainly does not keep."""
-    problem = simulation.problem
-    if not problem.constraints:
-        return []
-    t = np.linspace(0, simulation.horizon, 2001)
-    values = simulation(t)
-    x, u = (
-        np.array([values[name] for name in names]).reshape(-1, t.size).T for names in (problem.states, problem.controls)
-    )
-    with LOCK:
-        *_, lefts, rights = problem.equations.values(t[:, None], x, u, problem.p, simulation.horizon)
-    names = []
-    for i, constraint in enumerate(problem.constraints):
-        left, right = lefts[:, i], rights[:, i]
-        scale = max(np.abs(left).max(), np.abs(right).max())
-        if constraint.kind == "terminal":
-            left, right, scale = left[-1], right[-1], abs(right[-1]) or scale
-        elif constraint.kind == "integral":
-            with LOCK:
-                left = np.array(simulation.integral(problem.symbols.left[i]))
-        miss = {"<=": left - right, ">=": right - left, "==": abs(left - right)}[constraint.relation]
-        if np.max(miss) > 1e-6 * scale:
-            names.append(constraint.name)
-    return names
+FILES = (
+    TABLE,
+    "summary.json",
+    stored.FILE,
+    "members.csv",
+    "bands.csv",
+    *figure_names("solution", "simulation", "optima"),
+)
+BANDS = {"least": 0.0, "5%": 0.05, "median": 0.5, "95%": 0.95, "most": 1.0}
 
 
-def summary(result: Solution | Simulation) -> dict[str, Any]:
-    """What `summary.json` and --json hold."""
-    own = _of_solution(result) if isinstance(result, Solution) else _of_simulation(result)
-    return {"format": 1, "problem": result.problem.name, **own, **_inputs(result.problem)}
-
-
-def _of_solution(solution: Solution) -> dict[str, Any]:
-    baseline = uncontrolled(solution)
-    has_policy = solution.has_trajectory and solution.status in (Status.OPTIMAL, Status.INACCURATE)
-    return {
-        "method": solution.method,
-        "status": str(solution.status),
-        "message": solution.message,
-        "objective": solution.objective,
-        "error": solution.error,
-        "horizon": solution.horizon,
-        "seconds": solution.seconds,
-        "uncontrolled": baseline.objective if baseline else None,
-        "uncontrolled_breaks": broken(baseline) if baseline else [],
-        "policy": words.policy(solution) if has_policy else {},
-        "switches": [dataclasses.asdict(switch) for switch in solution.switches],
-        "active": dict(solution.active),
-        "shadow_prices": dict(solution.shadow_prices),
-        "history": [dataclasses.asdict(step) for step in solution.history],
-    }
-
-
-def _of_simulation(simulation: Simulation) -> dict[str, Any]:
-    problem = simulation.problem
-    states = {}
-    if simulation.ok:
-        frame = simulation.to_frame()
-        states = {
-            name: _course(simulation, name, frame["t"].to_numpy(), frame[name].to_numpy()) for name in problem.states
-        }
-    return {
-        "status": "done" if simulation.ok else "failed",
-        "message": simulation.message,
-        "objective": simulation.objective if simulation.ok and problem.has_objective else None,
-        "horizon": simulation.horizon,
-        "states": states,
-        "breaks": broken(simulation) if simulation.ok else [],
-    }
-
-
-def _course(simulation: Simulation, name: str, t: np.ndarray, x: np.ndarray) -> dict[str, float]:
-    k = int(x.argmax())
-    near = np.linspace(t[max(k - 1, 0)], t[min(k + 1, t.size - 1)], 401)
-    values = simulation(near)[name]
-    return {"start": x[0], "peak": values.max(), "peak_time": near[values.argmax()], "end": x[-1]}
-
-
-def _inputs(problem: Problem) -> dict[str, Any]:
-    return {
-        "values": {name: quantity.value for name, quantity in problem.quantities.items()},
-        "off": [name for name, control in problem.controls.items() if control.off],
-        "assumed": words.with_source(problem, "assumed"),
-        "inferred": words.with_source(problem, "inferred"),
-        "notes": list(problem.notes),
-    }
-
-
-def would_spoil(result: Solution | Simulation, folder: Folder) -> bool:
+def would_spoil(result: Result, folder: Folder) -> bool:
     """Whether saving would put a result that is not good in the place of an earlier one."""
     good = result.status == Status.OPTIMAL if isinstance(result, Solution) else result.ok
     return not good and any((Path(folder) / name).exists() for name in FILES)
 
 
-def save(result: Solution | Simulation, folder: Folder, format: str = "png") -> None:
-    """Write `trajectory.csv`, `summary.json`, and `solution.png` or `simulation.png`, all or nothing.
+def save(result: Result, folder: Folder, format: str = "png") -> None:
+    """Write `summary.json`, the tables, the figures in `format`, and what `load_result` reads: all or nothing.
 
     A result that is not good is saved too, as far as it goes, but never over earlier results.
     """
     from . import figures, style
 
     check_format(format)
+    about = summary(result)
     if would_spoil(result, check_folder(folder)):
         raise InputError(f"This result is not good, and '{folder}' holds an earlier one. Choose another folder.")
     with result_folder(folder, stale=FILES) as stage:
-        write_json(stage / "summary.json", summary(result))
-        if isinstance(result, Solution) and result.has_trajectory:
-            write_csv(stage / "trajectory.csv", result.to_frame())
-            style.save(figures.solution_figure(result, uncontrolled(result)), stage / f"solution.{format}")
-        elif isinstance(result, Simulation) and result.ok:
-            write_csv(stage / "trajectory.csv", result.to_frame())
-            style.save(figures.simulation_figure(result), stage / f"simulation.{format}")
+        write_json(stage / "summary.json", about)
+        if "members" in about:
+            write_csv(stage / "members.csv", _members(about))
+        if isinstance(result, Solution):
+            stored.write(stage / stored.FILE, result, _problem_file(result))
+            if len(result.optima) > 1:
+                style.save(figures.optima_figure(result), stage / f"optima.{format}")
+        elif result.members and about["states"]:
+            write_csv(stage / "bands.csv", _bands(result))
+        if not result.has_trajectory:
+            return
+        write_csv(stage / TABLE, result.to_frame())
+        stem = "solution" if isinstance(result, Solution) else "simulation"
+        style.save(figures.figure_of(result), stage / f"{stem}.{format}")
+
+
+def _problem_file(solution: Solution) -> str | None:
+    from covidocp.language.export import to_toml
+
+    with suppress(InputError):  # Python can say more than a file can; `load_result` then asks for the problem
+        return to_toml(solution.problem)
+    return None
+
+
+def _members(about: Summary) -> dict[str, list[object]]:
+    members = about["members"]
+    values = {name: [member["values"][name] for member in members] for name in members[0]["values"]}
+    breaks = {f"breaks({name})": [int(name in member["breaks"]) for member in members] for name in about["shares"]}
+    return {
+        **values,
+        "objective" if "objective" not in values else "(objective)": [one["objective"] for one in members],
+        **breaks,
+    }
+
+
+def _bands(ensemble: Simulation) -> dict[str, object]:
+    t = np.linspace(ensemble.problem.start, ensemble.horizon, 1001)
+    bands = ensemble.bands(t, list(BANDS.values()))
+    columns = {f"{name} {level}": values[k] for name, values in bands.items() for k, level in enumerate(BANDS)}
+    calendar = Calendar.of(ensemble.problem)
+    return {"t": t, **columns, **({"date": calendar.instants(t)} if calendar else {})}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import re
 import string
@@ -47,6 +48,15 @@ EXPORT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "covi
 UNDATED = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 
 
+class Page(Figure):
+    """A figure that a notebook shows even though pyplot has never been loaded."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def line(index: int) -> dict[str, Any]:
     """Keyword arguments for `plot` that tell the curves of one panel apart, also in grey."""
     return {"color": COLORS[index % len(COLORS)], "linestyle": DASHES[index % len(DASHES)], "linewidth": 1.5}
@@ -68,6 +78,11 @@ def symbols(text: object) -> str:
         return rf"{letter}$_{{\mathregular{{{index}}}}}$"
 
     return SYMBOL.sub(typeset, plain(text))
+
+
+def entry(text: str) -> str:
+    """A user's text for a legend, which would leave out one that starts with _."""
+    return plain(f" {text}" if text.startswith("_") else text)
 
 
 def _letter(c: str) -> str:
@@ -98,7 +113,7 @@ def panels(
     """A figure with `count` styled panels, each of `size` in inches, in reading order."""
     columns = columns or (count if count <= 3 else 2 if count == 4 else max(3, math.ceil(math.sqrt(0.75 * count))))
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained", facecolor="white")
+    figure = Page(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained", facecolor="white")
     grid = figure.add_gridspec(rows, columns)
     if title:
         figure.suptitle(plain(title), fontsize=FONT + 2, wrap=True)

@@ -92,44 +92,47 @@ class Roomy(Locator):
 
     def __init__(self, calendar: Calendar | None = None) -> None:
         self._calendar = calendar
+        self._last: tuple[object, list[float]] = None, []  # each drawing asks some twenty times
 
     def __call__(self) -> Sequence[float]:
         low, high = sorted(self.axis.get_view_interval())
+        box, scale = self.axis.axes.bbox, self.axis.get_scale()
+        points = (box.width if self.axis.axis_name == "x" else box.height) * 72 / self.axis.figure.dpi
+        length = points / self.axis.majorTicks[0].label1.get_size()
+        if self._last[0] != (low, high, length, scale):
+            self._last = (low, high, length, scale), self._choose(low, high, length)
+        return self._last[1]
+
+    def _choose(self, low: float, high: float, length: float) -> list[float]:
+        """`length` is the axis's, in units of the size of its font."""
         if self._calendar:
             choices = _dates(self._calendar, low, high)
         else:
             choices = _decades(low, high) if self.axis.get_scale() == "log" else _evenly(low, high)
-        ticks: list[float] = []
-        for choice in choices:
-            coarser = _within(choice, low, high)
-            if len(coarser) < 2 <= len(ticks):  # its two ends still give the axis a scale
-                return [ticks[0], ticks[-1]]
-            ticks = coarser
-            if 2 <= len(ticks) <= MOST_TICKS and self._fit(ticks):
-                break
-        return ticks
+        ends: list[float] = []
+        for ticks in (_within(choice, low, high) for choice in choices):
+            if 2 <= len(ticks) <= MOST_TICKS and self._fit(ticks, low, high, length):
+                return ticks
+            ends = [ticks[0], ticks[-1]] if len(ticks) > 2 or (ticks[1:] and not ends) else ends
+        return ends  # two still give the axis a scale
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
         usual = LogLocator() if self.axis.get_scale() == "log" else MaxNLocator()
         usual.set_axis(self.axis)
         return usual.nonsingular(v0, v1)
 
-    def _fit(self, ticks: list[float]) -> bool:
-        axes, across = self.axis.axes, self.axis.axis_name == "x"
-        low, *places, high = self.axis.get_transform().transform(
-            [min(self.axis.get_view_interval()), *ticks, max(self.axis.get_view_interval())]
-        )
-        points = (axes.bbox.width if across else axes.bbox.height) * 72 / axes.figure.dpi
-        room = np.diff(places).min() / (high - low) * points / self.axis.majorTicks[0].label1.get_size()
-        if not across:
+    def _fit(self, ticks: list[float], low: float, high: float, length: float) -> bool:
+        first, *places, last = self.axis.get_transform().transform([low, *ticks, high])
+        room = np.diff(places).min() / (last - first) * length
+        if self.axis.axis_name != "x":
             return bool(room >= 2)
         labels = self.axis.get_major_formatter().format_ticks(ticks)
         return bool(room >= 1.2 + LETTER * max(len(line) for label in labels for line in label.split("\n")))
 
 
 def _within(values: Any, low: float, high: float) -> list[float]:
-    slack = 1e-10 * (high - low)
-    return [float(value) for value in values if low - min(slack, 1e-10 * abs(low) or slack) <= value <= high + slack]
+    slack = 1e-10 * (min(low, high - low) if low > 0 else high - low)  # a logarithmic axis may span many decades
+    return [float(value) for value in values if low - slack <= value <= high + 1e-10 * (high - low)]
 
 
 def _evenly(low: float, high: float) -> Iterator[Any]:

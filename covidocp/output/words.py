@@ -3,42 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Literal
+from collections.abc import Collection, Mapping, Sequence
+from itertools import groupby, pairwise
 
 import casadi as ca
 import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import LOCK
-from covidocp.model.piecewise import Piecewise
+from covidocp.model.course import Period
 from covidocp.model.problem import Control, Problem
 from covidocp.model.solution import Solution
 
-from . import binding
+from . import binding, when
+from .arcs import VISIBLE, Arc, arcs_of
 
-# As shares of a control's largest value. An objective good to 1e-8 fixes the control only to about 1e-4.
-ON_BOUND = 1e-4
-VISIBLE = 0.01
-# As shares of the horizon: a lull that is worth telling, and a phase that is not.
-PLATEAU = 0.4
-BRIEF = 1e-4
+PLATEAU = 0.4  # of the time from start to horizon: a lull that is worth telling
 MOST_ARCS = 8
 MOST_TURNS = 3
-
-
-@dataclass(frozen=True)
-class Arc:
-    """A span of time on which a control is on one bound or between them, with its values in order."""
-
-    kind: Literal["minimum", "maximum", "free"]
-    times: Array
-    values: Array
-    start: float
-    end: float
-    held_by: tuple[str, ...] = ()
 
 
 def policy(solution: Solution) -> dict[str, str]:
@@ -51,7 +33,7 @@ def constraints(solution: Solution) -> list[str]:
     """For each constraint, a sentence on when it binds or what it costs."""
     slack = binding.slack(solution)
     return [
-        f"{name} binds {spans(solution, pairs)}" if pairs else f"{name} never binds"
+        f"{name} binds {when.spans(solution.problem, pairs, solution.horizon)}" if pairs else f"{name} never binds"
         for name, pairs in binding.spans(solution).items()
     ] + [
         f"{name} does not bind" if name in slack else f"{name} has a shadow price of {price:.5g}"
@@ -59,28 +41,12 @@ def constraints(solution: Solution) -> list[str]:
     ]
 
 
-def moment(problem: Problem, time: float, horizon: float) -> str:
-    """'day 47.6', to about a thousandth of the horizon and with at least two digits."""
-    text = f"{round(time, _decimals(time, horizon)):.10g}"
-    unit = problem.time_unit
-    return f"{unit.removesuffix('s')} {text}" if len(unit) > 2 else f"t = {text} {unit}".rstrip()
-
-
-def spans(solution: Solution, pairs: Iterable[tuple[float, float]]) -> str:
-    """When a constraint binds."""
-    parts = []
-    for pair in pairs:
-        start, end = (moment(solution.problem, time, solution.horizon) for time in pair)
-        parts.append(f"at {start}" if start == end else f"from {start} to {end}")
-    return ", ".join(parts) or "never"
-
-
 def with_source(problem: Problem, kind: str, but: Collection[str] = ()) -> list[str]:
     """The values whose source is of one kind, such as 'assumed', as 'name = value'; `but` names some to leave out."""
     found = [
         f"{name}{'(0)' if name in problem.states else ''} = {quantity.value:g}"
         for name, quantity in problem.quantities.items()
-        if quantity.source and quantity.source.kind == kind and name not in but
+        if quantity.source and quantity.source.kind == kind and name not in but and name not in problem.decisions
     ]
     for name, control in problem.controls.items():
         if control.source and control.source.kind == kind and not control.off:
@@ -93,32 +59,28 @@ def with_source(problem: Problem, kind: str, but: Collection[str] = ()) -> list[
     return found
 
 
-def _decimals(time: float, horizon: float) -> int:
-    decimals = 2 - math.floor(math.log10(0.99 * horizon))
-    return max(decimals, min(1 - math.floor(math.log10(time)), decimals + 3)) if time > 0 else decimals
-
-
-def _fleeting(arc: Arc, horizon: float) -> bool:
-    """Whether an arc is shorter than the last digit of the times that are told."""
-    return bool(arc.end - arc.start < 0.99 * 10.0 ** -_decimals(arc.end, horizon))
-
-
 def _control(solution: Solution, name: str, active: Mapping[str, list[binding.Span]]) -> str:
     control = solution.problem.controls[name]
     if control.off:
         return "is switched off" + (f", at {control.idle:g}" if control.idle else "")
     if control.lower == control.upper:
         return f"is fixed at {control.lower:g} by its bounds"
-    holding = binding.can_hold(solution.problem, name)
-    arcs, size = _arcs(solution, name, {key: pairs for key, pairs in active.items() if key in holding})
+    if control.stepwise and (sentence := _steps(solution, control, solution.steps[name])):
+        return sentence
+    # A limit that binds within a step does not set the step's value from moment to moment.
+    holding = [] if control.stepwise else binding.can_hold(solution.problem, name)
+    arcs, size = arcs_of(solution, name, {key: pairs for key, pairs in active.items() if key in holding})
     told = arcs if len(arcs) <= MOST_ARCS + 1 else arcs[:MOST_ARCS]  # one more is as soon told as counted
-    singular = _enters_linearly(solution.problem, name)
+    unheld = not (control.stepwise or control.rate is not None or solution.problem.symbols.peak.numel())
+    singular = unheld and _enters_linearly(solution.problem, name)
     phrases = []
     for before, arc in zip([None, *arcs], told, strict=False):
-        start, end = (moment(solution.problem, time, solution.horizon) for time in (arc.start, arc.end))
+        start, end = (when.moment(solution.problem, time, solution.horizon) for time in (arc.start, arc.end))
         until = "" if arc is arcs[-1] else " for a moment" if start == end else f" until {end}"
         jumps = before is not None and abs(arc.values[0] - before.values[-1]) > VISIBLE * size
-        if arc.kind != "free":
+        if arc.kind == "pulses":
+            phrase = _pulses(control, arc, size) + until
+        elif arc.kind != "free":
             value = control.upper if arc.kind == "maximum" else control.lower
             level = "0" if value == 0 and arc.kind == "minimum" else f"its {arc.kind}"
             verb = "is at" if before is None else "jumps to" if jumps else "stays at"
@@ -127,86 +89,75 @@ def _control(solution: Solution, name: str, active: Mapping[str, list[binding.Sp
             phrase = _course(
                 solution, control, arc, size, "starts at" if before is None else "jumps to" if jumps else ""
             )
-            steady = np.ptp(arc.values) <= VISIBLE * size or phrase.endswith("near that")
+            steady = np.ptp(arc.values) <= VISIBLE * size or phrase.endswith(("near that", "times"))
             phrase += until if steady else until.replace("until", "by").replace("for a", "in a")
             if arc.held_by:
-                phrase += f" (held by {' and '.join(arc.held_by)})"
-            elif singular and not _fleeting(arc, solution.horizon):
+                phrase += f" (held by {listing(arc.held_by)})"
+            elif singular and not arc.fleeting(solution):
                 phrase += " (a singular arc)"
         phrases.append(phrase)
     if len(arcs) > len(told):
         phrases.append(f"goes through {len(arcs) - len(told)} more phases")
-    return ", then ".join(phrases)
+    return ("changes in steps: it " if control.stepwise else "") + ", then ".join(phrases)
 
 
-def _arcs(solution: Solution, name: str, active: Mapping[str, list[binding.Span]]) -> tuple[list[Arc], float]:
-    """The control, cut where it meets a bound, jumps, or a constraint starts or stops binding; and its size."""
-    problem, pieces, horizon = solution.problem, solution.trajectory.controls, solution.horizon
-    control, j = problem.controls[name], list(problem.controls).index(name)
-    inside = np.linspace(1e-6, 1 - 1e-6, 9)
-    grid = np.clip(pieces.sample(inside)[..., j], control.lower, control.upper)
-    cuts = {switch.time for switch in solution.switches if switch.control == name}
-    cuts |= {time for pairs in active.values() for pair in pairs if pair[0] < pair[1] for time in pair}
-    beside = np.add.outer([0.0, *cuts, horizon], [-1e-6 * horizon, 1e-6 * horizon]).ravel()
-    t = np.sort(np.concatenate([pieces.times(inside).ravel(), np.linspace(0, horizon, 1001), beside]))
-    u = np.clip(Piecewise(pieces.breaks, pieces.nodes, pieces.values[..., [j]])(t)[:, 0], control.lower, control.upper)
-    # Without the floor, the noise on a control that is never used would be told as a policy.
-    width = control.upper - control.lower
-    size = min(max(float(np.abs(grid).max()), 1e-4 * min(width, 1.0)), width)
+def held(control: Control, periods: Sequence[Period]) -> list[Period]:
+    """A calendar as it is printed: to four digits of the largest value, with equal neighbours made one."""
+    size = max(*(abs(period.value) for period in periods), 1e-4 * min(control.upper - control.lower, 1.0))
 
-    cuts |= set(pieces.breaks[1:-1][np.abs(grid[1:, 0] - grid[:-1, -1]) > 10 * VISIBLE * size])
-    arcs: list[Arc] = []
-    for start, end in pairwise([0.0, *sorted(time for time in cuts if 0 < time < horizon), horizon]):
-        within = (t > start + 5e-7 * horizon) & (t < end - 5e-7 * horizon)
-        if end - start < BRIEF * horizon or not within.any():
-            continue
-        arc = Arc("free", t[within], u[within], float(start), float(end))
-        if _on_bound((arc.values - control.lower) / size):
-            arc = replace(arc, kind="minimum")
-        elif _on_bound((control.upper - arc.values) / size):
-            arc = replace(arc, kind="maximum")
-        else:
-            middle = (start + end) / 2
-            held_by = [key for key, pairs in active.items() if any(a <= middle <= b for a, b in pairs)]
-            arc = replace(arc, held_by=tuple(held_by))
-        arcs.append(arc)
-    return _joined(_without_passages(_joined(arcs), horizon, VISIBLE * size)), size
+    def shown(period: Period) -> float:
+        exact = [
+            value
+            for value in control.levels or (control.lower, control.upper)
+            if abs(value - period.value) <= 5e-5 * size
+        ]
+        return exact[0] if exact else round(period.value, 3 - math.floor(math.log10(size or 1))) + 0.0
+
+    runs = [(value, list(run)) for value, run in groupby(periods, shown)]
+    return [Period(run[0].start, run[-1].end, value) for value, run in runs]
 
 
-def _joined(arcs: list[Arc]) -> list[Arc]:
-    """With neighbours of one kind made one."""
-    joined: list[Arc] = []
-    for arc in arcs:
-        if joined and (joined[-1].kind, joined[-1].held_by) == (arc.kind, arc.held_by):
-            before = joined.pop()
-            times, values = np.append(before.times, arc.times), np.append(before.values, arc.values)
-            arc = replace(arc, times=times, values=values, start=before.start)
-        joined.append(arc)
-    return joined
+def _steps(solution: Solution, control: Control, periods: Sequence[Period]) -> str:
+    """Each value of a calendar that has few. Tiers go to and fro, so that their course has no better words."""
+    runs = held(control, periods)
+    if len(runs) == 1:
+        return f"is at {runs[0].value:g} throughout"
+    if len(runs) > MOST_ARCS:
+        low, high = min(run.value for run in runs), max(run.value for run in runs)
+        return f"changes {len(runs) - 1} times, between {low:g} and {high:g}" if control.levels else ""
+    ends = [*(when.moment(solution.problem, run.end, solution.horizon) for run in runs[:-1]), "the end"]
+    return "is " + ", then ".join(f"at {run.value:g} until {end}" for run, end in zip(runs, ends, strict=True))
 
 
-def _without_passages(arcs: list[Arc], horizon: float, visible: float) -> list[Arc]:
-    """Leave out the fleeting arcs that only lead from one phase to the next. A pulse stays, however short."""
-    kept = arcs[:1]
-    for i, arc in enumerate(arcs[1:], start=1):
-        sides = [kept[-1].values[-1], *(after.values[0] for after in arcs[i + 1 : i + 2])]
-        between = min(sides) - visible <= arc.values.min() and arc.values.max() <= max(sides) + visible
-        if not (arc.kind == "free" and between and _fleeting(arc, horizon)):
-            kept.append(arc)
-    return kept
+def _pulses(control: Control, arc: Arc, size: float) -> str:
+    u = arc.values
+    mean = np.diff(arc.times) @ (u[1:] + u[:-1]) / 2 / np.ptp(arc.times)
+    low, high, average = (_level(control, value, size) for value in (u.min(), u.max(), mean))
+    return f"pulses between {low} and {high} ({average} on average)"
 
 
-def _on_bound(gaps: Array) -> bool:
-    # Beside a switch, a polynomial through nodes that lie on the bound dips a little between them.
-    return bool(gaps.max() <= ON_BOUND or (gaps.max() <= VISIBLE and np.mean(gaps <= ON_BOUND / 10) > 0.5))
+def _level(control: Control, value: float, size: float) -> str:
+    mark = min(control.lower, control.upper, control.idle, key=lambda mark: abs(mark - value))
+    return figure(mark if abs(mark - value) <= VISIBLE * size / 4 else value, 3)
+
+
+def figure(value: float, digits: int) -> str:
+    """A number to so many digits, written out as far as a population goes: 12,300 and not 1.23e+04."""
+    text = f"{value + 0.0:.{digits}g}"
+    return f"{float(text):,.12g}" if 1e3 <= abs(float(text)) < 1e12 else text
+
+
+def listing(names: Sequence[str], most: int = 4) -> str:
+    """'a, b and c', or 'a, b, c and 9 more'."""
+    shown = list(names) if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def _course(solution: Solution, control: Control, arc: Arc, size: float, opening: str) -> str:
     """How a control moves between its bounds: 'starts at 0.2, rises to 0.6 at day 12 and eases to 0'."""
 
     def level(value: float) -> str:
-        mark = min(control.lower, control.upper, control.idle, key=lambda mark: abs(mark - value))
-        return f"{mark if abs(mark - value) <= VISIBLE * size / 4 else value:.3g}"
+        return _level(control, value, size)
 
     u = arc.values
     low, high = level(u.min()), level(u.max())
@@ -217,8 +168,11 @@ def _course(solution: Solution, control: Control, arc: Arc, size: float, opening
     if len(turns) > MOST_TURNS:
         return f"swings between {low} and {high}, turning {len(turns)} times"
 
-    def when(i: int) -> str:
-        return moment(solution.problem, arc.times[i], solution.horizon)
+    starts = np.append(solution.problem.start, control.change_times(solution.problem.start, solution.horizon))
+    times = starts[np.searchsorted(starts, arc.times) - 1] if control.stepwise else arc.times
+
+    def time(i: int) -> str:
+        return when.moment(solution.problem, times[i], solution.horizon)
 
     def move(i: int, k: int) -> str:
         verb = "rises" if u[k] > u[i] else "eases" if u[k] >= -VISIBLE * size else "falls"
@@ -228,14 +182,17 @@ def _course(solution: Solution, control: Control, arc: Arc, size: float, opening
     for i, k in pairwise([0, *turns, len(u) - 1]):
         middle = int(np.searchsorted(arc.times, (arc.times[i] + arc.times[k]) / 2))
         first, last = i + np.flatnonzero(np.abs(u[i : k + 1] - u[middle]) <= VISIBLE * size)[[0, -1]]
-        if arc.times[last] - arc.times[first] > PLATEAU * solution.horizon and (first, last) != (i, k):
+        if arc.times[last] - arc.times[first] > PLATEAU * (solution.horizon - solution.problem.start) and (
+            first,
+            last,
+        ) != (i, k):
             if first > i:
-                steps.append(f"{move(i, k if last == k else middle).replace(' to ', ' to about ')} by {when(first)}")
+                steps.append(f"{move(i, k if last == k else middle).replace(' to ', ' to about ')} by {time(first)}")
             if last == k:
                 steps.append("stays near that")
                 continue
-            steps.append(f"stays near {'that' if steps else level(u[i])} until {when(last)}")
-        steps.append(move(i, k) + (f" at {when(k)}" if k in turns else ""))
+            steps.append(f"stays near {'that' if steps else level(u[i])} until {time(last)}")
+        steps.append(move(i, k) + (f" {when.at(solution.problem, times[k], solution.horizon)}" if k in turns else ""))
     return steps[0] if len(steps) == 1 else f"{', '.join(steps[:-1])} and {steps[-1]}"
 
 

@@ -41,13 +41,12 @@ def _in_space(drawing: matplotlib.figure.Figure, flat: Axes, z: str) -> Any:
     axes: Any = drawing.add_subplot(flat.get_subplotspec(), projection="3d")
     flat.remove()
     axes.set_box_aspect(None, zoom=0.85)  # or the labels fall off the figure
-    axes.set_zlabel(style.plain(z), labelpad=-4)
+    axes.set_zlabel(style.symbols(z), labelpad=-4)
     axes.patch.set_visible(False)  # or it covers the labels of the panel before
     axes.tick_params(labelsize=style.FONT - 2, pad=0)
     axes.locator_params(nbins=4)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.label.set_fontsize(style.FONT)
-        axis.get_offset_text().set_fontsize(style.FONT - 2)
     return axes
 
 
@@ -64,10 +63,9 @@ def _curves(axes: Axes, panel: Panel, looks: dict[str, dict[str, Any]]) -> None:
                 look = look | {"marker": "o", "markersize": 3}
                 axes.locator_params(axis="x", integer=True)
         coordinates = (line.x, line.y) if line.z is None else (line.x, line.y, line.z)
-        axes.plot(*coordinates, label=style.plain(line.label), **look)
+        axes.plot(*coordinates, label=style.symbols(line.label), **look)
     if not panel.z:
         axes.margins(x=0.02)  # so that the frame does not hide what happens at either end
-        axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     if panel.log:
         axes.set_yscale("log")
 
@@ -79,12 +77,12 @@ def _field(drawing: matplotlib.figure.Figure, axes: Any, field: Field) -> None:
         axes.set(xlim=(field.xs[0], field.xs[-1]), ylim=(field.ys[0], field.ys[-1]))
         return
     bar = drawing.colorbar(axes.contourf(x, y, field.values, levels=12, cmap="viridis"), ax=axes)
-    bar.set_label(style.plain(field.z), fontsize=style.FONT)
+    bar.set_label(style.symbols(field.z), fontsize=style.FONT)
     bar.ax.tick_params(labelsize=style.FONT - 1)
     axes.grid(False)
     if field.values.min() < field.level < field.values.max():
         marked = axes.contour(x, y, field.values, levels=[field.level], colors="white", linewidths=1.5)
-        axes.clabel(marked, fmt={field.level: style.plain(f"{field.z} = {field.level:g}")}, fontsize=style.FONT - 1)
+        axes.clabel(marked, fmt={field.level: style.symbols(f"{field.z} = {field.level:g}")}, fontsize=style.FONT - 1)
 
 
 def numbers(figure: Figure) -> dict[str, tuple[object, ...]]:

@@ -12,7 +12,7 @@ from covidocp.language.catalog import load
 from covidocp.model.problem import Problem, Source
 from covidocp.model.text import Printer
 from covidocp.output import style
-from covidocp.output.files import write_csv
+from covidocp.output.files import figure_names, write_csv
 
 from . import figures as report_figures
 from .claims import RULE, Claim, Verdict, ours
@@ -20,7 +20,7 @@ from .html import Markup, bullets, document, join, table, tag
 from .parts import Figure, Findings, Part, Table
 
 # What an earlier report may have left in a paper's folder.
-STALE = ("figure-*.png", "figure-*.csv", "table-*.csv")
+STALE = (*figure_names("figure-*"), "figure-*.csv", "table-*.csv")
 CAUTION = (
     "We worked from text extracted from the papers, without their figures. Where something differs, the fault may lie "
     "in that text or with us, so please look at the original before you cite it."
@@ -57,7 +57,7 @@ def write_index(folder: Path, papers: Sequence[Findings]) -> None:
     (folder / "index.html").write_text(page, encoding="utf-8")
 
 
-def write_page(folder: Path, found: Findings) -> None:
+def write_page(folder: Path, found: Findings, format: str) -> None:
     paper, claims = found.paper, found.claims
     files, problems = folder / paper.name, [load(name) for name in paper.problems]
     files.mkdir()
@@ -69,9 +69,9 @@ def write_page(folder: Path, found: Findings) -> None:
     missing = [tag("p", paper.without_data)] if paper.with_data and not found.fitted else []
     sections = {
         "Claims": [bullets(RULE), _claims(claims), tag("p", "The same as ", _link(files / "claims.csv", "CSV"), ".")],
-        "Figures and tables": [*_parts(files, found.results + found.fitted), *missing],
-        "Printed optimality system": [*derivations, *_parts(files, found.derivations)],
-        "Three methods": list(_parts(files, found.methods)),
+        "Figures and tables": [*_parts(files, found.results + found.fitted, format), *missing],
+        "Printed optimality system": [*derivations, *_parts(files, found.derivations, format)],
+        "Three methods": list(_parts(files, found.methods, format)),
         "Model and values": [part for problem in problems for part in _model(problem)],
     }
     page = document(
@@ -130,7 +130,7 @@ def _claim_columns(claims: Sequence[Claim]) -> dict[str, list[object]]:
     return columns | {name: [", ".join(values) for values in columns[name]] for name in ("assumed", "inferred")}
 
 
-def _parts(files: Path, parts: Iterable[Part]) -> Iterator[Markup]:
+def _parts(files: Path, parts: Iterable[Part], format: str) -> Iterator[Markup]:
     """Write the files of each figure and table, and give its place on the page."""
     for part in parts:
         if isinstance(part, Claim):
@@ -138,11 +138,12 @@ def _parts(files: Path, parts: Iterable[Part]) -> Iterator[Markup]:
         stem = re.sub(r"^(figure|table)s?-", "", _slug(part.where))
         if isinstance(part, Figure):
             numbers = files / f"figure-{stem}.csv"
-            body = _figure(numbers, part)
+            body = _figure(numbers, part, format)
+            copies = [] if format == "png" else [" ", _link(numbers.with_suffix(f".{format}"), format.upper())]
         else:
             numbers = files / f"table-{stem}.csv"
-            body = _table(numbers, part)
-        caption = tag("p", part.caption, " ", _link(numbers, "CSV"), *_small(_basis(part)))
+            body, copies = _table(numbers, part), []
+        caption = tag("p", part.caption, " ", _link(numbers, "CSV"), *copies, *_small(_basis(part)))
         yield join(tag("h3", part.where, id=numbers.stem), caption, body)
 
 
@@ -154,10 +155,11 @@ def _basis(part: Figure | Table) -> list[str]:
     ]
 
 
-def _figure(numbers: Path, figure: Figure) -> Markup:
+def _figure(numbers: Path, figure: Figure, format: str) -> Markup:
     write_csv(numbers, report_figures.numbers(figure))
     drawing, picture = report_figures.draw(figure), numbers.with_suffix(".png")
-    style.save(drawing, picture)
+    for path in {picture, numbers.with_suffix(f".{format}")}:
+        style.save(drawing, path)
     width, height = (round(inches * PIXELS_PER_INCH) for inches in drawing.get_size_inches())
     source = f"{picture.parent.name}/{picture.name}"
     return tag("a", tag("img", src=source, alt=figure.caption, width=width, height=height), href=source)

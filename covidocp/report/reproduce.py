@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from covidocp.base.errors import InputError, unknown
 from covidocp.base.frozen import Named
 from covidocp.language.catalog import PACKAGE
-from covidocp.output.files import Folder, check_folder, result_folder, write_json
+from covidocp.output.files import Folder, check_folder, check_format, result_folder, write_json
 
 from .checks import cross_check, printed_system
 from .claims import Claim, Verdict
@@ -61,13 +61,15 @@ def reproduce(
     *,
     out: Folder,
     data: Data | None = None,
+    format: str = "png",
     progress: Callable[[int, int], None] | None = None,
 ) -> Report:
     """Redo the figures, tables and claims of the papers named, or of all, and write pages about them into `out`.
 
     `data` is the series that a paper was fitted to, as a path or a DataFrame. `progress` is called with the number of
-    steps done and their total.
+    steps done and their total. The pages show PNG figures, and link to a copy of each in any other `format`.
     """
+    check_format(format)
     chosen, folder = _chosen([papers] if isinstance(papers, str) else list(papers)), check_folder(out)
     if data is not None and not any(paper.with_data for paper in chosen):
         takers = ", ".join(paper.name for paper in _chosen([]) if paper.with_data)
@@ -91,7 +93,7 @@ def reproduce(
     with result_folder(folder, stale=[f"{name}/{pattern}" for name in findings for pattern in STALE]) as stage:
         for done, found in enumerate(findings.values(), len(steps)):
             advance(done, total)
-            write_page(stage, found)
+            write_page(stage, found, format)
         write_index(stage, list(findings.values()))
         write_json(stage / "report.json", report.to_dict())
     advance(total, total)

@@ -78,8 +78,7 @@ def read_guess(problem: Problem, path: str | os.PathLike[str]) -> Guess:
     if path.name == stored.FILE:
         record = stored.read(path)
         with stored.reading(path):
-            names = list(problem.states), list(problem.controls), len(problem.indices("path"))
-            if (record["states"], list(record["controls"]), len(record["paths"])) == names:
+            if (record["states"], list(record["controls"])) == (list(problem.states), list(problem.controls)):
                 solution = stored.solution(record, problem)
                 if solution.has_trajectory and solution.course.start == problem.start:
                     return solution

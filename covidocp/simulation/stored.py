@@ -75,7 +75,7 @@ def solution(record: Record, problem: Problem, trajectory: Trajectory | None = N
             Step(step["intervals"], step["iterations"], _number(step["objective"]), _number(step["error"], math.inf))
             for step in record["history"]
         ),
-        _trajectory=trajectory or _trajectory(record),
+        _trajectory=trajectory or _trajectory(record, problem),
         optima=tuple(solution(one, problem) for one in record.get("optima", ())),
         members=tuple(
             Member(_numbers(one["values"]), _number(one["objective"]), tuple(one["breaks"]))
@@ -110,12 +110,17 @@ def polynomials(record: Record, part: str, size: int) -> Piecewise:
     return Piecewise(breaks, nodes, values)
 
 
-def _trajectory(record: Record) -> Trajectory | None:
+def _trajectory(record: Record, problem: Problem) -> Trajectory | None:
     if record.get("trajectory") is None:
         return None
     n, m, paths = (len(record[key]) for key in ("states", "controls", "paths"))
     sizes = {"states": n, "controls": m, "costates": n, "multipliers": paths}
-    return Trajectory(**{part: polynomials(record, part, sizes[part]) for part in record["trajectory"]})
+    parts = {part: polynomials(record, part, sizes[part]) for part in record["trajectory"]}
+    names = [problem.constraints[i].name for i in problem.indices("path")]
+    if (prices := parts.pop("multipliers", None)) and set(names) <= set(record["paths"]):
+        columns = [record["paths"].index(name) for name in names]
+        parts["multipliers"] = Piecewise(prices.breaks, prices.nodes, prices.values[..., columns])
+    return Trajectory(**parts)
 
 
 def _record(solution: Solution) -> Record:

@@ -63,11 +63,11 @@ def test_solve_reports_and_saves_the_reference_optimum(capsys):
     assert summary["policy"]["w1"] == "w1 is at its maximum until day 47.6, then eases to 0"
     assert summary["inferred"] == ["horizon = 100"]
     files = contents("new/results")
-    assert set(files) == {"trajectory.csv", "summary.json", "solution.png"}
+    assert set(files) == {"trajectory.csv", "summary.json", "solution.json", "solution.png"}
     assert json.loads(files["summary.json"]) == summary
     assert files["solution.png"].startswith(b"\x89PNG")
     table = pd.read_csv("new/results/trajectory.csv")
-    assert list(table) == ["t", *"SEIHR", "w1", "w2", *(f"lambda_{name}" for name in "SEIHR")]
+    assert list(table) == ["t", *"SEIHR", "w1", "w2", *(f"lambda_{name}" for name in "SEIHR"), "incidence", "R(t)"]
     assert table["S"].iloc[-1] == pytest.approx(reference["states_at_end"]["S"], rel=1e-5)
 
 

@@ -226,7 +226,7 @@ def test_a_dwarfed_curve_gets_a_logarithmic_axis(price, scale):
     m.epidemic(infected=I, new_infections={I: 0})
     comparison = covidocp.compare(m.build())
     figure = figures.solution_figure(comparison.solutions["u"], covidocp.simulate(comparison.problem))
-    assert [axes.get_yscale() for axes in figure.axes] == ["linear", scale, "linear"]
+    assert [axes.get_yscale() for axes in figure.axes] == ["linear", scale, "linear", "linear"]
     assert strategies_figures.curves_figure(comparison).axes[0].get_yscale() == scale
 
 

@@ -1,0 +1,125 @@
+"""A control cut into the phases that are worth telling."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
+from typing import Literal
+
+import numpy as np
+
+from covidocp.base.frozen import Array
+from covidocp.model.piecewise import Piecewise
+from covidocp.model.solution import Solution
+
+from . import when
+from .binding import Span
+
+# As shares of a control's largest value. An objective good to 1e-8 fixes the control only to about 1e-4.
+ON_BOUND = 1e-4
+VISIBLE = 0.01
+# As shares of the time from start to horizon.
+BRIEF = 1e-4  # a phase that is not worth telling
+RAMP = 5e-4  # a method may spread a jump over so long
+SHORT = 0.03  # the phases of a train of pulses
+LEAST_PULSES = 5  # so many short phases in a row are told as one
+
+
+@dataclass(frozen=True)
+class Arc:
+    """A span of time on which a control is on one bound, between them, or in pulses, with its values in order."""
+
+    kind: Literal["minimum", "maximum", "free", "pulses"]
+    times: Array
+    values: Array
+    start: float
+    end: float
+    held_by: tuple[str, ...] = ()
+
+    def fleeting(self, solution: Solution) -> bool:
+        """Whether it is shorter than the last digit of the times that are told."""
+        return bool(self.end - self.start < 0.99 * when.last_digit(solution.problem, self.end, solution.horizon))
+
+
+def arcs_of(solution: Solution, name: str, active: Mapping[str, Sequence[Span]]) -> tuple[list[Arc], float]:
+    """The control, cut where it meets a bound, jumps, or a constraint starts or stops binding; and its size."""
+    problem, pieces, horizon = solution.problem, solution.trajectory.controls, solution.horizon
+    control, j, span = problem.controls[name], list(problem.controls).index(name), horizon - problem.start
+    inside = np.linspace(1e-6, 1 - 1e-6, 9)
+    grid = np.clip(pieces.sample(inside)[..., j], control.lower, control.upper)
+    cuts = {switch.time for switch in solution.switches if switch.control == name}
+    cuts |= {time for pairs in active.values() for pair in pairs if pair[0] < pair[1] for time in pair}
+    cuts |= set(control.change_times(problem.start, horizon))
+    beside = np.add.outer([problem.start, *cuts, horizon], [-1e-6 * span, 1e-6 * span]).ravel()
+    t = np.sort(np.concatenate([pieces.times(inside).ravel(), np.linspace(problem.start, horizon, 1001), beside]))
+    u = np.clip(Piecewise(pieces.breaks, pieces.nodes, pieces.values[..., [j]])(t)[:, 0], control.lower, control.upper)
+    # Without the floor, the noise on a control that is never used would be told as a policy.
+    width = control.upper - control.lower
+    size = min(max(float(np.abs(grid).max()), 1e-4 * min(width, 1.0)), width)
+
+    cuts |= set(pieces.breaks[1:-1][np.abs(grid[1:, 0] - grid[:-1, -1]) > 10 * VISIBLE * size])
+    if control.rate is not None:  # the method saw a state, which has no switches
+        on_bound = np.minimum(u - control.lower, control.upper - u) <= ON_BOUND * size
+        cuts |= set(t[1:][on_bound[1:] != on_bound[:-1]])
+    arcs: list[Arc] = []
+    for start, end in pairwise([problem.start, *sorted(c for c in cuts if problem.start < c < horizon), horizon]):
+        within = (t > start + 5e-7 * span) & (t < end - 5e-7 * span)
+        if end - start < BRIEF * span or not within.any():
+            continue
+        arc = _without_ramps(Arc("free", t[within], u[within], float(start), float(end)), RAMP * span, size)
+        if _on_bound((arc.values - control.lower) / size):
+            arc = replace(arc, kind="minimum")
+        elif _on_bound((control.upper - arc.values) / size):
+            arc = replace(arc, kind="maximum")
+        else:
+            middle = (start + end) / 2
+            held_by = [key for key, pairs in active.items() if any(a <= middle <= b for a, b in pairs)]
+            arc = replace(arc, held_by=tuple(held_by))
+        arcs.append(arc)
+    arcs = _joined(_without_passages(solution, _joined(arcs), VISIBLE * size))
+    return (arcs if control.stepwise else _with_trains(arcs, SHORT * span)), size
+
+
+def _without_ramps(arc: Arc, ramp: float, size: float) -> Arc:
+    """Leave out the values at either end that only belong to a jump."""
+    kept = np.ones(len(arc.times), dtype=bool)
+    for end in (arc.times < arc.start + ramp, arc.times > arc.end - ramp):
+        if arc.end - arc.start > 4 * ramp and end.any() and np.ptp(arc.values[end]) > 2 * VISIBLE * size:
+            kept &= ~end
+    return replace(arc, times=arc.times[kept], values=arc.values[kept]) if kept.any() else arc
+
+
+def _on_bound(gaps: Array) -> bool:
+    # Beside a switch, a polynomial through nodes that lie on the bound dips a little between them.
+    return bool(gaps.max() <= ON_BOUND or (gaps.max() <= VISIBLE and np.mean(gaps <= ON_BOUND / 10) > 0.5))
+
+
+def _as_one(arcs: Sequence[Arc]) -> Arc:
+    times, values = np.concatenate([arc.times for arc in arcs]), np.concatenate([arc.values for arc in arcs])
+    return replace(arcs[0], times=times, values=values, end=arcs[-1].end)
+
+
+def _joined(arcs: list[Arc]) -> list[Arc]:
+    """With neighbours of one kind made one."""
+    return [_as_one(list(run)) for _, run in groupby(arcs, lambda arc: (arc.kind, arc.held_by))]
+
+
+def _without_passages(solution: Solution, arcs: list[Arc], visible: float) -> list[Arc]:
+    """Leave out the fleeting arcs that only lead from one phase to the next. A pulse stays, however short."""
+    kept = arcs[:1]
+    for i, arc in enumerate(arcs[1:], start=1):
+        sides = [kept[-1].values[-1], *(after.values[0] for after in arcs[i + 1 : i + 2])]
+        between = min(sides) - visible <= arc.values.min() and arc.values.max() <= max(sides) + visible
+        if not (arc.kind == "free" and between and arc.fleeting(solution)):
+            kept.append(arc)
+    return kept
+
+
+def _with_trains(arcs: list[Arc], short: float) -> list[Arc]:
+    """With each run of many short arcs, as where a control chatters, made one."""
+    told = []
+    for is_short, group in groupby(arcs, lambda arc: arc.end - arc.start < short):
+        run = list(group)
+        told += [replace(_as_one(run), kind="pulses", held_by=())] if is_short and len(run) >= LEAST_PULSES else run
+    return told

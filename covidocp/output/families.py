@@ -1,0 +1,153 @@
+"""Names that belong together, and how a family of controls shares a supply."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from covidocp.base.frozen import Array
+from covidocp.model.compiled import LOCK
+from covidocp.model.course import Course
+from covidocp.model.equations import rows
+from covidocp.model.problem import Problem
+
+from . import when
+from .words import listing
+
+CROWD = 16  # in a model of more states and controls, S1, S2, ... are taken for a family
+LEAST_FAMILY = 3
+# A member has its turn while it gets this share of the highest rate, and the family is at work at all.
+TURN, AT_WORK = 0.5, 0.05
+NONE = 0.005  # of the total: less rounds to 0%
+TOGETHER = 0.01  # of the time from start to horizon: turns that begin so close are told as one
+MOST_TURNS = 8
+
+
+def families(problem: Problem, names: Iterable[str]) -> dict[str, dict[str, str]]:
+    """The names by family and member, in order. One that has no family stands alone, as {name: {"": name}}."""
+    names = list(names)
+    places = {name: (stem, member) for stem, family in problem.families.items() for member, name in family.items()}
+    if not problem.families and len(problem.states) + len(problem.controls) > CROWD:
+        stems = {name: re.sub(r"\d+|(?<=.)_.*", "", name) for name in names}
+        counts = Counter(stems.values())
+        places = {
+            name: (stem, name.replace(stem, "", 1).lstrip("_") or name)
+            for name, stem in stems.items()
+            if counts[stem] >= LEAST_FAMILY
+        }
+    found: dict[str, dict[str, str]] = {}
+    for name in names:
+        stem, member = places.get(name, (name, ""))
+        found.setdefault(stem, {})[member] = name
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """What each member of a family of controls takes at each time: (times, members).
+
+    `doses` are the members' terms in the `constraint` that they share, or else the controls themselves. `rates` are
+    the controls as shares of their maxima.
+    """
+
+    family: str
+    members: Mapping[str, str]
+    constraint: int | None
+    times: Array
+    doses: Array
+    rates: Array
+
+    @property
+    def shares(self) -> Array:
+        totals = np.diff(self.times) @ (self.doses[1:] + self.doses[:-1])
+        return totals / totals.sum()
+
+    @property
+    def turns(self) -> Array:
+        """When each member first has its turn for more than a moment; infinite if it never does."""
+        t, highest = self.times, self.rates.max(axis=1, keepdims=True)
+        served = (self.rates >= TURN * highest) & (highest > AT_WORK * highest.max())
+        so_far = np.cumsum(np.diff(t)[:, None] * served[:-1], axis=0)
+        lasting = so_far > 0.1 * TOGETHER * np.ptp(t)
+        # Back from there to where that turn began.
+        began = np.maximum.accumulate(np.where(served[:-1], t[0], t[1:, None]), axis=0)
+        first = began[lasting.argmax(axis=0), np.arange(len(self.members))]
+        return np.where(lasting.any(axis=0) & (self.shares >= NONE / len(self.members)), first, np.inf)
+
+    def ranks(self) -> list[list[int]]:
+        """The members in order of priority, those together whose turns begin together; last, those that have none."""
+        t, turns, ranks = self.times, self.turns, []
+        left = list(np.argsort(turns, kind="stable"))
+        while left:
+            first = turns[left[0]]
+            rank = [j for j in left if turns[j] <= first + TOGETHER * np.ptp(t)]
+            # Who gets most early on comes first, and of those at their maximum, who stays there longest.
+            weights = np.diff(t) * np.exp(-(t[:-1] - t[0]) / (0.1 * np.ptp(t)))
+            ranks.append(sorted(rank, key=lambda j: -round(weights @ self.rates[:-1, j] / weights.sum(), 4)))
+            left = left[len(rank) :]
+        return ranks
+
+    def order(self) -> list[str]:
+        return [list(self.members)[j] for rank in self.ranks() for j in rank]
+
+    def words(self, problem: Problem) -> str:
+        names, shares, turns, phrases = list(self.members), self.shares, self.turns, []
+        ranks = [rank for rank in self.ranks() if np.isfinite(turns[rank[0]])]
+        rest = [j for rank in self.ranks()[len(ranks) :] for j in rank]
+
+        def told(rank: list[int]) -> str:
+            if self.constraint is None:  # rates in groups of different sizes have no total
+                return listing([names[j] for j in rank], 6)
+            return listing([f"{names[j]} ({shares[j]:.0%})" if shares[j] >= NONE else names[j] for j in rank], 6)
+
+        for rank in ranks[:MOST_TURNS]:
+            begins = turns[rank].min()
+            late = begins > self.times[0] + 0.1 * TOGETHER * np.ptp(self.times)
+            since = f" from {when.moment(problem, begins, self.times[-1])}" if late else ""
+            phrases.append(f"{'then' if phrases else 'first'} to {told(rank)}{since}")
+        if later := [j for rank in ranks[MOST_TURNS:] for j in rank]:
+            phrases.append(f"then to {told(later)}")
+        if few := [j for j in rest if shares[j] >= NONE / len(names)]:
+            phrases.append(f"at a lower rate to {told(few)}")
+        if none := [names[j] for j in rest if j not in few]:
+            phrases.append(f"and not to {listing(none, 6)}")
+        return f"{self.family} goes {', '.join(phrases)}"
+
+
+def allocations(course: Course) -> list[Allocation]:
+    """One for each family of controls that are never negative, and are used."""
+    problem, found = course.problem, []
+    names = list(problem.controls)
+    for family, members in families(problem, (name for name in names if not problem.controls[name].off)).items():
+        columns = [names.index(name) for name in members.values()]
+        lower, upper = (bound[columns] for bound in problem.bounds)
+        if len(members) < 2 or lower.min() < 0:
+            continue
+        with LOCK:
+            u = rows(problem.symbols.u, columns)
+            constraint = _shared(problem, u)
+            doses = u if constraint is None else u * ca.gradient(problem.symbols.left[constraint], u)
+            t = course.grid()
+            taken, rates = np.split(course.evaluate(ca.vertcat(doses, u), t), 2, axis=1)
+        rates = rates / upper if np.isfinite(upper).all() and upper.min() > 0 else rates
+        if rates.max() > 1e-6 and np.isfinite(taken).all() and taken.max() > 0:
+            found.append(Allocation(family, members, constraint, t, np.maximum(taken, 0), rates))
+    return found
+
+
+def _shared(problem: Problem, u: ca.SX) -> int | None:
+    """The first cap, at all times or else in total, whose left side is a sum with a term for each of these controls."""
+    for i in (*problem.indices("path"), *problem.indices("integral")):
+        left = problem.symbols.left[i]
+        if (
+            problem.constraints[i].relation != ">="
+            and all(ca.which_depends(left, u, 1, False))
+            and ca.is_linear(left, u)
+        ):
+            return i
+    return None
