@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.model.compiled import Pointwise
+from covidocp.model.compiled import Buffered, Pointwise
 from covidocp.model.equations import rows
 from covidocp.model.piecewise import NUDGE, Piecewise, lobatto
 from covidocp.model.problem import Problem
@@ -17,6 +17,8 @@ from .survey import distance
 NODES = lobatto(9)  # of every integrated trajectory
 LARGEST = 1e150  # a value beyond it has blown up: its square would overflow, and make every error look small
 NOISE = 1e-11  # of a pulse's total: what the rounding of time leaves uncertain
+SMALL = 40  # states. With more, Jacobians are dear, and CasADi's integrators cost little more than the equations
+STIFF = 100  # decay times in the horizon, at a tolerance of 1: an implicit step costs about five explicit ones
 MIDDLE = np.array([0.5])
 GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
@@ -39,6 +41,15 @@ class Rates:
         turned = ca.jtimes(rates, variables, ca.horzcat(variables * np.cos(angles), variables * np.sin(angles)))
         terms = ca.fabs(rates) + ca.sum2(ca.fabs(turned))
         self.terms = ca.Function("terms", s.arguments, [ca.densify(ca.if_else(terms < np.inf, terms, 0))])
+        own = ca.diag(ca.jacobian(s.dynamics, s.x)) if s.x.numel() <= SMALL else ca.SX(0)
+        self._decay = Buffered(ca.Function("decay", s.arguments, [ca.densify(ca.mmax(-own))]))
+
+    def is_stiff(self, problem: Problem, controls: Piecewise, k: int, y: Array, rtol: float) -> bool:
+        """Whether in interval `k` a state is drained so fast that an implicit method pays. Never in a large model."""
+        t, x, u, p, tf = self._decay.inputs
+        t[:], x[:], p[:], tf[:] = controls.breaks[k : k + 2].mean(), y[: len(x)], problem.p, controls.breaks[-1]
+        u[:] = np.clip(controls.values[k, len(controls.nodes) // 2], *problem.bounds)
+        return bool(self._decay()[0][0] * (controls.breaks[-1] - controls.breaks[0]) > STIFF * rtol**-0.2)
 
     def initial(self, problem: Problem) -> Array:
         return np.concatenate([problem.x0, np.zeros(self.size - len(problem.x0))])

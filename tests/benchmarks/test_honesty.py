@@ -8,7 +8,7 @@ from benchmarks.everyday import draw
 from benchmarks.honesty import case, fault
 from benchmarks.reference import Limit, Statement, constant, outcome
 
-SLICE = (2, 3, 4, 6, 8, 12)
+SLICE = (3, 4, 8, 16, 18, 24)
 
 
 def test_the_reference_agrees_with_a_closed_form():
