@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from covidocp.base.errors import InputError
+from covidocp.base.errors import InputError, positive
 from covidocp.base.frozen import Array, Named
 
 from .course import Course, Period, Shown, named, within_horizon
 from .course import plotting_times as plotting_times
-from .piecewise import Piecewise
+from .piecewise import Piecewise, merged, quadrature
 from .problem import Problem
 
 if TYPE_CHECKING:
@@ -130,19 +130,21 @@ class Solution(Shown):
         t = within_horizon(times, self.horizon, self.problem.start)
         return self.course(t, named([f"lambda_{name}" for name in self.problem.states], self.trajectory.costates(t)))
 
-    def multipliers(self, times: ArrayLike) -> dict[str, Array]:
+    def multipliers(self, times: ArrayLike, width: float | None = None) -> dict[str, Array]:
         """Each path constraint's multiplier at one time or many: the price of a bed on that day.
 
-        It is the cost saved by a unit more on the right side for a unit of time, so it is negative for a `>=`.
+        It is the cost saved by a unit more on the right side for a unit of time, so it is negative for a `>=`. With a
+        `width` it is the mean over so long from each time, which also counts the impulses where a limit is touched.
         """
         t, densities = within_horizon(times, self.horizon, self.problem.start), self.trajectory.multipliers
         paths = [self.problem.constraints[i] for i in self.problem.indices("path")]
         if densities is None or not paths:
             return {}
+        values = densities(t) if width is None else _means(densities, t, positive("The width", width))
         # A polynomial through values of one sign may swing past zero between them.
         lower = [0.0 if path.relation == "<=" else -np.inf for path in paths]
         upper = [0.0 if path.relation == ">=" else np.inf for path in paths]
-        return named([path.name for path in paths], np.clip(densities(t), lower, upper))
+        return named([path.name for path in paths], np.clip(values, lower, upper))
 
     @property
     def steps(self) -> Mapping[str, tuple[Period, ...]]:
@@ -162,3 +164,12 @@ class Solution(Shown):
         from .envelope import sensitivities
 
         return sensitivities(self.problem, self.trajectory, self.shadow_prices)
+
+
+def _means(curves: Piecewise, starts: Array, width: float) -> Array:
+    """The mean over `width` from each start, with nothing after the last break: shape (..., size)."""
+    ends = np.clip([starts, starts + width], curves.breaks[0], curves.breaks[-1])
+    cut = curves.on(merged(curves.breaks, ends), curves.nodes)
+    parts = cut.widths[:, None] * (quadrature(cut.nodes) @ cut.values)
+    first, last = np.cumsum(np.vstack([0 * parts[0], parts]), axis=0)[np.searchsorted(cut.breaks, ends)]
+    return (last - first) / width

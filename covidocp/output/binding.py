@@ -40,6 +40,13 @@ def spans(solution: Solution) -> dict[str, list[Span]]:
     return found
 
 
+def path_prices(solution: Solution) -> dict[str, float]:
+    """For each path constraint that binds, the derivative of the cost in its right side at all times."""
+    start, span = solution.problem.start, solution.horizon - solution.problem.start
+    means = solution.multipliers(start, span)
+    return {name: -span * float(mean) for name, mean in means.items() if solution.active.get(name) and mean}
+
+
 def slack(solution: Solution) -> list[str]:
     """The terminal and integral constraints that the solution keeps with room to spare."""
     if not solution.shadow_prices:

@@ -20,10 +20,10 @@ from covidocp.model.problem import Control, Problem
 from covidocp.model.solution import Solution, Status
 from covidocp.simulation.simulate import Simulation
 
-from . import binding, panels, style
+from . import panels, style
 from .families import Allocation, allocations
 from .panels import Panel
-from .summary import Result, has_policy, over_members, uncontrolled
+from .summary import Result, over_members, uncontrolled
 
 DWARFED = 30  # a peak this many times lower than another is flat on a linear axis
 MOST_OPTIMA = 6
@@ -54,23 +54,12 @@ def solution_figure(solution: Solution, baseline: Simulation | None) -> Figure:
     """Each state with and without control, the controls, and the price of each limit that binds."""
     optimal, problem, course = solution.status == Status.OPTIMAL, solution.problem, solution.course
     label = "optimal control" if optimal else f"with control ({solution.status})"
-    table, prices = _table(course), []
-    if has_policy(solution):
-        binds = [name for name, spans in binding.spans(solution).items() if spans]
-        found = {
-            f"multiplier({name})": (name, mu) for name, mu in solution.multipliers(table["t"]).items() if name in binds
-        }
-        table |= {key: mu for key, (_, mu) in found.items()}
-        prices = [Panel("multiplier", "multiplier", f"price of\n{name}", {"": key}) for key, (name, _) in found.items()]
-        if len(prices) > panels.MOST_LIMITS:
-            prices = [
-                Panel(
-                    "multiplier", "multiplier", "prices of the limits", {name: key for key, (name, _) in found.items()}
-                )
-            ]
+    table = _table(course)
     layers = [Layer(table, label if problem.controls else "")]
     if solution.members and (bands := _bands(over_members(solution))):
         layers = [Layer(table, f"{label}, at the problem's own values"), bands]
+    prices, daily = panels.prices(solution)
+    layers.append(Layer(daily, look={"drawstyle": "steps-post"}))
     if baseline is not None:
         layers.append(Layer(_table(baseline.course), "no control", {"linestyle": "--", "zorder": 2}, is_baseline=True))
     title = heading(problem) + ("" if optimal else " (not optimal)")
@@ -182,8 +171,6 @@ def _draw(axes: Axes, problem: Problem, panel: Panel, layers: Sequence[Layer], c
         state_axis(axes, curves[:1], curves[-1:])
     elif panel.kind == "control" and len({(problem.controls[n].lower, problem.controls[n].upper) for n in names}) == 1:
         control_axis(axes, problem.controls[names[0]], *axes.dataLim.intervaly)
-    elif panel.kind == "multiplier":
-        _without_spikes(axes, layers[0].table["t"], np.array(curves[0]))
     first, *_, last = *panel.curves, *panel.curves
     title = f"{first} (dark) to {last} (light)" if len(names) > len(style.COLORS) else panel.title
     style.label(axes, y=panel.label, title=_title(title))
@@ -214,16 +201,6 @@ def _limits(axes: Axes, problem: Problem, panel: Panel, table: Table) -> None:
     for limit in (table[key] for name in panel.curves.values() for key in limits.get(name, ())):
         if (np.abs(limit - np.clip(limit, low, high)) <= reach).any():
             axes.plot(table["t"], limit, label="limit", **LIMIT)
-
-
-def _without_spikes(axes: Axes, t: Array, prices: Array) -> None:
-    """A limit on a state has impulses where it begins or ends to bind, whose height only shows how fine the mesh is."""
-    sizes = np.abs(prices).max(axis=0)
-    even = np.interp(np.linspace(t[0], t[-1], 2001), t, sizes)
-    lasting = even[even > 1e-6 * even.max()]
-    if len(lasting) > 20 and sizes.max() > 3 * (usual := np.quantile(lasting, 0.9)):
-        low, high = np.clip([prices.min(), prices.max()], -2 * usual, 2 * usual)
-        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
 def _stack(

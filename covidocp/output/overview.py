@@ -49,7 +49,7 @@ def _of_solution(solution: Solution, summary: Summary) -> Iterator[Section]:
     yield _decisions(solution, doubt)
     yield Section(f"Policy{doubt}", sentences=_policy(solution.problem, summary))
     yield from _calendars(solution)
-    yield Section("Constraints", sentences=_constraints(solution))
+    yield Section("Constraints", sentences=_constraints(solution, summary))
     yield _epidemic(solution.problem, summary)
     if solution.members:
         yield Section(f"Over the {len(solution.members)} rows", sentences=_rows(summary))
@@ -148,8 +148,11 @@ def _calendars(solution: Solution) -> Iterator[Section]:
         yield Section("" if first else "Calendar", rows, ("from", "to", *shown))
 
 
-def _constraints(solution: Solution) -> list[str]:
+def _constraints(solution: Solution, summary: Summary) -> list[str]:
     sentences = words.constraints(solution)
+    for k, name in enumerate(solution.active):
+        if name in summary["path_prices"]:
+            sentences[k] += f". Its shadow price is {summary['path_prices'][name]:.4g}"
     binding = [text for text in sentences if not text.endswith(("never binds", "does not bind"))]
     if len(sentences) > MOST_CONSTRAINTS and len(sentences) > len(binding) + 1:
         sentences = [*binding, f"{len(sentences) - len(binding)} {'others' if binding else 'constraints'} do not bind"]

@@ -7,15 +7,20 @@ from dataclasses import dataclass
 from typing import Literal
 
 import casadi as ca
+import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import LOCK
 from covidocp.model.course import REPRODUCTION, Course, named
 from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution
 
+from . import binding
 from .families import families
+from .summary import has_policy
 
 MOST_LIMITS = 3  # panels for limits on expressions, and as many for multipliers
+MOST_BARS = 200  # of a multiplier
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,24 @@ def values(course: Course, t: Array) -> dict[str, Array]:
         left, right = course.sides(t)
         table |= named(map(_left, paths), left[:, paths]) | named(map(_right, paths), right[:, paths])
     return table
+
+
+def prices(solution: Solution) -> tuple[list[Panel], dict[str, Array]]:
+    """The multipliers of the limits that bind, and their table.
+
+    They are means over whole days, or other round spans: the height of an impulse would only show the mesh.
+    """
+    start, span = solution.problem.start, solution.horizon - solution.problem.start
+    power = 10.0 ** np.floor(np.log10(span / MOST_BARS))
+    width = next(power * step for step in (1, 2, 5, 10) if span / (power * step) <= MOST_BARS)
+    t = np.append(np.arange(start, solution.horizon - 1e-6 * width, width), solution.horizon)
+    priced = binding.path_prices(solution) if has_policy(solution) else {}
+    means = {name: mu * width / np.diff(t) for name, mu in solution.multipliers(t[:-1], width).items() if name in priced}
+    keys = {name: f"multiplier({name})" for name in means}
+    table = {"t": t} | {keys[name]: np.append(mu, mu[-1]) for name, mu in means.items()}
+    if len(keys) > MOST_LIMITS:
+        return [Panel("multiplier", "multiplier", "prices of the limits", keys)], table
+    return [Panel("multiplier", "multiplier", f"price of\n{name}", {"": key}) for name, key in keys.items()], table
 
 
 def limits(problem: Problem) -> dict[str, list[str]]:

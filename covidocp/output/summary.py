@@ -21,7 +21,7 @@ from covidocp.simulation.ending import price_constant
 from covidocp.simulation.margins import violation
 from covidocp.simulation.simulate import Simulation, simulate
 
-from . import when, words
+from . import binding, when, words
 from .families import allocations
 
 Result = Solution | Simulation
@@ -77,7 +77,7 @@ def _of_solution(solution: Solution) -> Summary:
         "history": [dataclasses.asdict(step) for step in solution.history],
     }
     if has_policy(solution):
-        found |= _outcomes(solution.course, uncontrolled(solution))
+        found |= {"path_prices": binding.path_prices(solution), **_outcomes(solution.course, uncontrolled(solution))}
     if solution.relaxed is not None:
         found["relaxed"] = solution.relaxed
     if solution.members:
