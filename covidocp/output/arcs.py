@@ -8,6 +8,7 @@ from itertools import groupby, pairwise
 from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from covidocp.base.frozen import Array
 from covidocp.model.piecewise import Piecewise
@@ -21,7 +22,7 @@ ON_BOUND = 1e-4
 VISIBLE = 0.01
 # As shares of the time from start to horizon.
 BRIEF = 1e-4  # a phase that is not worth telling
-RAMP = 5e-4  # a method may spread a jump over so long
+RINGING = 0.03  # how long a linear control may take to settle after a jump
 SHORT = 0.03  # the phases of a train of pulses
 LEAST_PULSES = 5  # so many short phases in a row are told as one
 
@@ -42,7 +43,9 @@ class Arc:
         return bool(self.end - self.start < 0.99 * when.last_digit(solution.problem, self.end, solution.horizon))
 
 
-def arcs_of(solution: Solution, name: str, active: Mapping[str, Sequence[Span]]) -> tuple[list[Arc], float]:
+def arcs_of(
+    solution: Solution, name: str, active: Mapping[str, Sequence[Span]], linear: bool
+) -> tuple[list[Arc], float]:
     """The control, cut where it meets a bound, jumps, or a constraint starts or stops binding; and its size."""
     problem, pieces, horizon = solution.problem, solution.trajectory.controls, solution.horizon
     control, j, span = problem.controls[name], list(problem.controls).index(name), horizon - problem.start
@@ -67,27 +70,33 @@ def arcs_of(solution: Solution, name: str, active: Mapping[str, Sequence[Span]])
         within = (t > start + 5e-7 * span) & (t < end - 5e-7 * span)
         if end - start < BRIEF * span or not within.any():
             continue
-        arc = _without_ramps(Arc("free", t[within], u[within], float(start), float(end)), RAMP * span, size)
-        if _on_bound((arc.values - control.lower) / size):
-            arc = replace(arc, kind="minimum")
-        elif _on_bound((control.upper - arc.values) / size):
-            arc = replace(arc, kind="maximum")
+        arc = Arc("free", t[within], u[within], float(start), float(end))
+        values = _settled(arc, RINGING * span, size).values if linear else arc.values
+        if _on_bound((values - control.lower) / size):
+            arc = replace(arc, kind="minimum", values=values)
+        elif _on_bound((control.upper - values) / size):
+            arc = replace(arc, kind="maximum", values=values)
         else:
             middle = (start + end) / 2
             held_by = [key for key, pairs in active.items() if any(a <= middle <= b for a, b in pairs)]
             arc = replace(arc, held_by=tuple(held_by))
         arcs.append(arc)
     arcs = _joined(_without_passages(solution, _joined(arcs), VISIBLE * size))
+    arcs = [_settled(arc, RINGING * span, size) if linear and arc.kind == "free" else arc for arc in arcs]
     return (arcs if control.stepwise else _with_trains(arcs, SHORT * span)), size
 
 
-def _without_ramps(arc: Arc, ramp: float, size: float) -> Arc:
-    """Leave out the values at either end that only belong to a jump."""
-    kept = np.ones(len(arc.times), dtype=bool)
-    for end in (arc.times < arc.start + ramp, arc.times > arc.end - ramp):
-        if arc.end - arc.start > 4 * ramp and end.any() and np.ptp(arc.values[end]) > 2 * VISIBLE * size:
-            kept &= ~end
-    return replace(arc, times=arc.times[kept], values=arc.values[kept]) if kept.any() else arc
+def _settled(arc: Arc, ringing: float, size: float) -> Arc:
+    """Without the ramps and ripples that cost next to nothing, and that a method therefore leaves near a jump.
+
+    A running median keeps steps and slopes as they are. At either end it goes on in a straight line.
+    """
+    t = np.linspace(arc.start, arc.end, 401)
+    half = max(1, round(200 * min(ringing / (arc.end - arc.start), 0.3)))
+    medians = np.median(sliding_window_view(np.interp(t, arc.times, arc.values), 2 * half + 1), axis=1)
+    ends = [2 * medians[0] - medians[half], *medians, 2 * medians[-1] - medians[-1 - half]]
+    smooth = np.interp(arc.times, [t[0], *t[half:-half], t[-1]], np.clip(ends, arc.values.min(), arc.values.max()))
+    return replace(arc, values=np.where(np.abs(arc.values - smooth) <= VISIBLE * size / 20, arc.values, smooth))
 
 
 def _on_bound(gaps: Array) -> bool:

@@ -72,7 +72,9 @@ def prices(solution: Solution) -> tuple[list[Panel], dict[str, Array]]:
     width = next(power * step for step in (1, 2, 5, 10) if span / (power * step) <= MOST_BARS)
     t = np.append(np.arange(start, solution.horizon - 1e-6 * width, width), solution.horizon)
     priced = binding.path_prices(solution) if has_policy(solution) else {}
-    means = {name: mu * width / np.diff(t) for name, mu in solution.multipliers(t[:-1], width).items() if name in priced}
+    means = {
+        name: mu * width / np.diff(t) for name, mu in solution.multipliers(t[:-1], width).items() if name in priced
+    }
     keys = {name: f"multiplier({name})" for name in means}
     table = {"t": t} | {keys[name]: np.append(mu, mu[-1]) for name, mu in means.items()}
     if len(keys) > MOST_LIMITS:

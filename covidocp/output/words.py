@@ -21,6 +21,7 @@ from .arcs import VISIBLE, Arc, arcs_of
 PLATEAU = 0.4  # of the time from start to horizon: a lull that is worth telling
 MOST_ARCS = 8
 MOST_TURNS = 3
+LARGE = 0.3  # of an arc's range: of too many turns, only those so deep are told
 
 
 def policy(solution: Solution) -> dict[str, str]:
@@ -69,10 +70,10 @@ def _control(solution: Solution, name: str, active: Mapping[str, list[binding.Sp
         return sentence
     # A limit that binds within a step does not set the step's value from moment to moment.
     holding = [] if control.stepwise else binding.can_hold(solution.problem, name)
-    arcs, size = arcs_of(solution, name, {key: pairs for key, pairs in active.items() if key in holding})
+    linear = not control.stepwise and control.rate is None and _enters_linearly(solution.problem, name)
+    arcs, size = arcs_of(solution, name, {key: pairs for key, pairs in active.items() if key in holding}, linear)
     told = arcs if len(arcs) <= MOST_ARCS + 1 else arcs[:MOST_ARCS]  # one more is as soon told as counted
-    unheld = not (control.stepwise or control.rate is not None or solution.problem.symbols.peak.numel())
-    singular = unheld and _enters_linearly(solution.problem, name)
+    singular = linear and not solution.problem.symbols.peak.numel()  # a peak holds it as a limit would
     phrases = []
     for before, arc in zip([None, *arcs], told, strict=False):
         start, end = (when.moment(solution.problem, time, solution.horizon) for time in (arc.start, arc.end))
@@ -165,8 +166,10 @@ def _course(solution: Solution, control: Control, arc: Arc, size: float, opening
         steady = low if low == high else f"about {level(np.sort(u)[len(u) // 2])}"
         return f"{'jumps to' if opening == 'jumps to' else 'stays at'} {steady}"
     turns = _turns(u, VISIBLE * size)
-    if len(turns) > MOST_TURNS:
+    rough = len(turns) > MOST_TURNS
+    if rough and len(large := _turns(u, LARGE * np.ptp(u))) > MOST_TURNS:
         return f"swings between {low} and {high}, turning {len(turns)} times"
+    turns = large if rough else turns
 
     starts = np.append(solution.problem.start, control.change_times(solution.problem.start, solution.horizon))
     times = starts[np.searchsorted(starts, arc.times) - 1] if control.stepwise else arc.times
@@ -193,7 +196,7 @@ def _course(solution: Solution, control: Control, arc: Arc, size: float, opening
                 continue
             steps.append(f"stays near {'that' if steps else level(u[i])} until {time(last)}")
         steps.append(move(i, k) + (f" {when.at(solution.problem, times[k], solution.horizon)}" if k in turns else ""))
-    return steps[0] if len(steps) == 1 else f"{', '.join(steps[:-1])} and {steps[-1]}"
+    return listing(steps, len(steps)) + " with smaller swings" * rough
 
 
 def _turns(values: Array, least: float) -> list[int]:
