@@ -20,6 +20,7 @@ from covidocp.data.moments import Limit, spelt
 from covidocp.data.selection import Where
 from covidocp.data.series import Data, Layout
 from covidocp.model.compiled import LOCK
+from covidocp.model.interrupts import interruptible
 from covidocp.model.problem import Problem, inferred
 
 from . import diagnostics, inputs
@@ -182,8 +183,8 @@ def fit(
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Trial values may overflow, and are then turned down."""
-    with LOCK, np.errstate(all="ignore"):
+    """Trial values may overflow, and are then turned down; an interrupt must not be taken for such a failure."""
+    with LOCK, interruptible(), np.errstate(all="ignore"):
         yield
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -15,6 +16,7 @@ from covidocp.base.frozen import Array
 from covidocp.model.compiled import EvaluationError, Pointwise, call
 from covidocp.model.equations import column
 from covidocp.model.following import following
+from covidocp.model.interrupts import heed
 from covidocp.model.problem import Problem
 from covidocp.simulation.breaks import Breaks, known_breaks
 
@@ -116,6 +118,7 @@ class Predictions:
                 if not np.array_equal(breaks.times, self.breaks.times):
                     self.breaks, self._integrators = breaks, {}
         for scheme in ("erk", "rosenbrock"):
+            heed(math.inf)
             if scheme not in self._integrators:
                 self._integrators[scheme] = self._integrator(scheme)
             integrator, rows = self._integrators[scheme]
