@@ -55,7 +55,7 @@ class Reproduction:
         direct = np.append(by_p, np.zeros(len(by_x)))
         total = direct + by_x[uninfected] @ self.disease_free.slopes(problem.p, problem.x0)[uninfected]
         ties = int(np.count_nonzero(np.abs(values - values[k]) < 1e-7 * self.value))
-        return total @ problem.propagation(), ties < 2
+        return problem.propagated(total), ties < 2
 
     def function(self, names: Sequence[str]) -> Callable[[ArrayLike], float]:
         """R0 as a function of some values, the others following. NaN where it is undefined or a flow runs backwards."""

@@ -24,10 +24,11 @@ def load(
     set: Mapping[str, float] | None = None,
     off: Iterable[str] = (),
     horizon: float | None = None,
+    start: float | None = None,
 ) -> Problem:
     """A built-in problem (`name`), a problem file or SBML file (`path`), or a scenario (`name:scenario`).
 
-    `set`, `off` and `horizon` are passed to `Problem.replace`.
+    `set`, `off`, `horizon` and `start` are passed to `Problem.replace`.
     """
     text = os.fspath(problem)
     base, colon, scenario = text.rpartition(":")
@@ -36,7 +37,8 @@ def load(
         found = _find(text)
     else:
         found = _find(base).scenario(scenario)
-    return found.replace(set=set, off=off, horizon=horizon) if set or off or horizon is not None else found
+    changed = set or off or horizon is not None or start is not None
+    return found.replace(set=set, off=off, horizon=horizon, start=start) if changed else found
 
 
 def _find(name: str) -> Problem:

@@ -17,6 +17,7 @@ from covidocp.base.errors import InputError, unknown
 from .conditions import Condition, all_of, any_of, choose, comparison, indicator, negation
 
 MAX_TERMS = 200_000  # a few functions that call each other twice can stand for any number
+DERIVATIVE = "wikipedia.org/wiki/Derivative"  # marks the empty function that stands for rateOf in older versions
 
 
 def _kinds(prefix: str, **entries: Any) -> dict[int, Any]:
@@ -65,10 +66,10 @@ Names = Mapping[str, ca.SX]
 
 
 class Formulas:
-    """Reads the formulas of one model. `functions` are its lambdas by id."""
+    """Reads the formulas of one model. `functions` are its lambdas by id, and `rate_of` gives an id's slope."""
 
-    def __init__(self, functions: Mapping[str, Any], time: ca.SX) -> None:
-        self._functions, self._time = functions, time
+    def __init__(self, functions: Mapping[str, Any], time: ca.SX, rate_of: Callable[[ca.SX], ca.SX]) -> None:
+        self._functions, self._time, self._rate_of = functions, time, rate_of
         self._terms_left = MAX_TERMS
 
     def number(self, node: Any, names: Names) -> ca.SX:
@@ -104,6 +105,8 @@ class Formulas:
         if node.isLogical():
             return _logic(node, [self.condition(child, names) for child in children])
         arguments = [self.number(child, names) for child in children]
+        if kind == libsbml.AST_FUNCTION_RATE_OF and len(arguments) == 1:
+            return self._rate_of(*arguments)
         return self._call(node.getName(), arguments) if kind == libsbml.AST_FUNCTION else _apply(node, arguments)
 
     def _piecewise(self, children: list[Any], names: Names) -> ca.SX:
@@ -122,6 +125,8 @@ class Formulas:
         variables = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
         if len(variables) != len(arguments):
             raise InputError(f"The function {name} takes {len(variables)} arguments, and is given {len(arguments)}.")
+        if len(arguments) == 1 and DERIVATIVE in function.getAnnotationString():
+            return self._rate_of(*arguments)
         return self._read(function.getBody(), dict(zip(variables, arguments, strict=True)))
 
 
@@ -170,7 +175,5 @@ def _logic(node: Any, parts: list[Condition]) -> Condition:
 def _unsupported(node: Any) -> InputError:
     if node.getType() == libsbml.AST_FUNCTION_DELAY:
         return InputError("delay is not supported. Write the delay as a chain of stages.")
-    if node.getType() == libsbml.AST_FUNCTION_RATE_OF:
-        return InputError("rateOf is not supported. Write the rate out.")
     name = node.getName() or node.getOperatorName()
     return InputError(f"{name} with {node.getNumChildren()} arguments is not supported.")

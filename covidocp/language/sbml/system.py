@@ -35,7 +35,7 @@ class System:
     slopes: dict[str, ca.SX] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
     clutter: set[str] = field(default_factory=set)  # ids that are better written out, if nothing changes them
-    concentration_rules: dict[str, str] = field(default_factory=dict)  # the compartment of each such rate rule
+    concentration_rates: dict[str, str] = field(default_factory=dict)  # the compartment of each species with one
 
 
 def read_system(model: Any) -> System:
@@ -53,7 +53,8 @@ class _Reader:
         self._model = model
         self._system = System(model.getName(), _time_unit(model))
         functions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
-        self._formulas = Formulas(functions, self._system.symbols[TIME])
+        self._formulas = Formulas(functions, self._system.symbols[TIME], self._rate_of)
+        self._rates: dict[str, ca.SX] = {}  # a symbol for each id whose rate of change some formula reads
         self._names: dict[str, ca.SX] = {}  # what an id stands for in a formula
         self._sizes: dict[str, str] = {}  # the compartment of each species that formulas see as a concentration
 
@@ -73,12 +74,26 @@ class _Reader:
                     raise InputError("It has another rule, or an initial assignment too. Remove one.")
                 (system.slopes if rule.isRate() else system.rules)[name] = self._amount(name, rule.getMath())
                 if rule.isRate() and name in self._sizes:
-                    system.concentration_rules[name] = self._sizes[name]
+                    system.concentration_rates[name] = self._sizes[name]
         self._reactions()
         for position, event in enumerate(model.getListOfEvents(), 1):
             with at(f"event {(name := event.getId() or str(position))}"):
                 system.events += [self._event(name, event)] if event.getNumEventAssignments() else []
+        for name, symbol in self._rates.items():
+            if name in system.rules:
+                raise InputError(f"rateOf({name}) is not supported, since {name} has an assignment rule. Write it out.")
+            system.rules[symbol.name()] = system.slopes.get(name, ca.SX(0))
         return system
+
+    def _rate_of(self, value: ca.SX) -> ca.SX:
+        name = next((name for name, meant in self._names.items() if meant is value), None)
+        if name is None:
+            raise InputError("rateOf is supported only of a species, a global parameter or a compartment.")
+        rate = self._rates.setdefault(name, ca.SX.sym(f"rateOf({name})"))
+        if name not in self._sizes:
+            return rate
+        self._system.concentration_rates[name] = self._sizes[name]
+        return rate / self._names[self._sizes[name]]
 
     def _declare(self, name: str, meaning: str, value: float | ca.SX = math.nan) -> ca.SX:
         system = self._system
@@ -117,7 +132,7 @@ class _Reader:
             self._add(reaction)
             for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
                 if reference.isSetId():
-                    self._add(reference, reference.getStoichiometry(), clutter=True)
+                    self._add(reference, _stoichiometry(reference), clutter=True)
 
     def _amount(self, name: str, formula: Any) -> ca.SX:
         """The value of a formula that is assigned to `name`."""
@@ -164,7 +179,7 @@ class _Reader:
                     count = self._formulas.number(reference.getStoichiometryMath().getMath(), self._names)
                 elif reference.isSetId():
                     count = self._names[reference.getId()]
-                elif not math.isfinite(count := reference.getStoichiometry()):
+                elif not math.isfinite(count := _stoichiometry(reference)):
                     raise InputError(f"{name} has no stoichiometry. Give it one.")
                 changes[name] = changes.get(name, ca.SX(0)) + sign * count
         return changes
@@ -203,6 +218,10 @@ class _Reader:
 
 def _value(parameter: Any) -> float:
     return float(parameter.getValue()) if parameter.isSetValue() else math.nan
+
+
+def _stoichiometry(reference: Any) -> float:
+    return float(reference.getStoichiometry() / reference.getDenominator())
 
 
 def _time_unit(model: Any) -> str:

@@ -49,7 +49,8 @@ class _Translation:
             time_unit=system.time_unit,
         )
         self._switched = {target for event in system.events for target in event.assignments}
-        self._varying = self._find_varying()
+        self._formulas = system.initial | system.rules
+        self._varying, self._at_start = self._survey()
         self._reserved = {"t", "tf", *(f"lambda_{state}" for state in system.slopes)}
         self._taken = {*system.symbols, *self._reserved}
         self._notes: list[str] = []
@@ -63,11 +64,11 @@ class _Translation:
 
     def problem(self) -> Problem:
         system, model = self._system, self._model
-        for name, compartment in system.concentration_rules.items():
+        for name, compartment in system.concentration_rates.items():
             if compartment in self._varying:
                 raise InputError(
-                    f"rule for {name}: The rate of a concentration is not supported while its compartment "
-                    f"{compartment} changes in size. Write the rate of the amount."
+                    f"species {name}: The rate of a concentration is not supported while its compartment "
+                    f"{compartment} changes in size. Use the rate of the amount."
                 )
         self._declare()
         for key, (name, _) in list(self._declared.items()):
@@ -88,10 +89,9 @@ class _Translation:
             self._notes.append("A parameter that events change holds its initial value, and NAME_t its value in time.")
         return dataclasses.replace(model.build(), notes=tuple(self._notes))
 
-    def _find_varying(self) -> set[str]:
-        """The ids that change in time."""
-        system = self._system
-        formulas = system.initial | system.rules
+    def _survey(self) -> tuple[set[str], dict[str, ca.SX]]:
+        """The ids that change in time, and the number that each id is at the start."""
+        system, formulas = self._system, self._formulas
         needs = {key: [symbol.name() for symbol in ca.symvar(formula)] for key, formula in formulas.items()}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -99,18 +99,24 @@ class _Translation:
             circle = " -> ".join(reversed(error.args[1]))
             raise InputError(f"These rules or initial assignments go in a circle: {circle}.") from None
         varying = {TIME, *system.slopes, *self._switched}
+        numbers = {TIME: ca.SX(0)}
         for key in order:
+            if key in formulas:
+                numbers[key] = _written(formulas[key], numbers.__getitem__)
             if key in system.rules and varying.intersection(needs[key]):
                 varying.add(key)
-        return varying
+        return varying, numbers
 
     def _declare(self) -> None:
         system, model = self._system, self._model
         for key, meaning in system.meanings.items():
             if key in system.slopes:
                 self._declared[key] = (name := self._name(key)), model.state(name, None, meaning)
-            elif key in self._switched or not (key in self._varying or key in system.clutter or self._blank(key)):
-                self._declared[key] = (name := self._name(key)), model.parameter(name, None, meaning)
+            elif key in self._switched or not (key in self._varying or key in system.clutter):
+                if key in self._switched or math.isfinite(float(self._at_start[key])):
+                    self._declared[key] = (name := self._name(key)), model.parameter(name, None, meaning)
+                else:  # that does no harm as long as nothing needs its value
+                    self._notes.append(f"{key} has no finite value, so it is not among the parameters.")
 
     def _name(self, key: str) -> str:
         if key not in self._reserved:
@@ -124,15 +130,11 @@ class _Translation:
         self._taken.add(name)
         return name
 
-    def _blank(self, key: str) -> bool:
-        """Whether an id has no value. That does no harm as long as nothing needs it."""
-        formula = self._system.rules.get(key, self._system.initial[key])
-        return formula.is_constant() and not math.isfinite(float(formula))
-
     def _formula(self, key: str) -> ca.SX:
-        if self._blank(key):
+        formula = self._formulas[key]
+        if formula.is_constant() and not math.isfinite(float(formula)):
             raise InputError(f"{key} has no finite value. Give it one.")
-        return self._system.rules.get(key, self._system.initial[key])
+        return formula
 
     def _constant_of(self, key: str) -> ca.SX:
         """What an id is at the start, in parameters alone."""

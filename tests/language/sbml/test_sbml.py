@@ -84,8 +84,9 @@ def test_local_parameters_and_arguments_hide_global_ones():
 
 def test_level_2_with_a_formula_for_a_stoichiometry():
     count = element("stoichiometryMath", mathml("n + 1"))
+    half = element("stoichiometryMath", mathml("n").replace("<ci> n </ci>", '<cn type="rational">1<sep/>2</cn>'))
     law = element("kineticLaw", mathml("k"), element("listOfParameters", element("parameter", id="k", value=0.5)))
-    products = element("speciesReference", count, species="A") + element("speciesReference", species="B")
+    products = element("speciesReference", count, species="A") + element("speciesReference", half, species="B")
     text = f"""<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model name="Made up">
         <listOfUnitDefinitions><unitDefinition id="time"><listOfUnits><unit kind="second" multiplier="86400"/>
         </listOfUnits></unitDefinition></listOfUnitDefinitions>
@@ -95,7 +96,7 @@ def test_level_2_with_a_formula_for_a_stoichiometry():
         <listOfParameters><parameter id="n" value="2"/><parameter id="unused"/></listOfParameters>
         <listOfReactions><reaction id="r"><listOfProducts>{products}</listOfProducts>{law}</reaction></listOfReactions>
         </model></sbml>"""
-    assert final(text) == pytest.approx({"A": 3, "B": 1})
+    assert final(text) == pytest.approx({"A": 3, "B": 0.5})
     for encoding in ("utf-8-sig", "utf-16", "iso-8859-1"):
         Path("saved.SBML").write_text(
             f'\n<?xml version="1.0" encoding="{encoding}"?>\n{text}', encoding, newline="\r\n"
@@ -120,6 +121,24 @@ def test_initial_values_follow_their_formulas():
     )
     assert final(text) == pytest.approx({"S": 90, "I": 10, "x": 608})
     assert final(text, size=200, I_0=1) == pytest.approx({"S": 199, "I": 1, "x": 1208})
+
+
+@pytest.mark.parametrize("function", ["rateOf", "slope"])
+def test_the_rate_of_a_concentration_may_be_read(function):
+    more = {"parameters": {"k": 0.5, "x": 0}, "sizes": {"c": 2}, "functions": {"slope": "lambda(a, NaN)"}}
+    text = sbml(**DECAY | more, rates={"x": f"{function}(A) + {function}(k)"})
+    mark = '<symbols xmlns="http://sbml.org/annotations/symbols" definition="http://en.wikipedia.org/wiki/Derivative"/>'
+    ends = final(text.replace('id="slope">', f'id="slope"><annotation>{mark}</annotation>'))
+    assert ends["x"] == pytest.approx(1.5 * (math.exp(-0.5) - 1), rel=1e-8)
+
+
+def test_a_reported_value_may_be_undefined():
+    more = {
+        "parameters": {"k": 0.5, "mu": 0, "life": 0, "ratio": 0},
+        "rules": {"life": "1/mu", "ratio": "time/(3 - A)"},
+    }
+    assert final(sbml(**DECAY | more))["A"] == pytest.approx(3 / math.e, rel=1e-8)
+    assert "life has no finite value" in covidocp.load("model.xml").notes[0]
 
 
 def test_ids_that_mean_something_else_here_are_renamed():
@@ -228,7 +247,7 @@ REFUSED = {
     "not persistent": sbml(**DECAY, events=[event("time > 1 && time < 2", {"k": 1}, delay=3, persistent=False)]),
     "rate of a concentration": sbml(species=[species("A", initialAmount=1)], rates={"A": "1", "c": "1"}),
     "rule for x: delay": with_rate("delay(x, 1)"),
-    "rateOf": with_rate("rateOf(y)"),
+    "rateOf.y. is not": with_rate("rateOf(y)", rules={"y": "time"}),
     "factorial": with_rate("factorial(x)"),
     "Unknown id 'xx'": with_rate("xx"),
     "circle: . -> . -> .": with_rate("y", rules={"y": "z", "z": "y"}),
