@@ -22,6 +22,7 @@ from __future__ import annotations
 
 import functools
 import logging
+import re
 import sys
 import textwrap
 import time
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 WIDTH = 100
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def assignments(option: str, texts: Iterable[str]) -> dict[str, str]:
@@ -67,8 +69,8 @@ def number(what: str, text: str) -> float:
 
 
 def names(texts: Iterable[str]) -> list[str]:
-    """The names given to a repeatable option, each use of which may list several with commas."""
-    return [name.strip() for text in texts for name in text.split(",") if name.strip()]
+    """The names given to a repeatable option, each use of which may list several with commas: u,v[north,old]."""
+    return [name.strip() for text in texts for name in re.split(r",(?![^\[]*\])", text) if name.strip()]
 
 
 def takes_changes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -76,13 +78,13 @@ def takes_changes(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @click.option("--set", "values", multiple=True, metavar="NAME=VALUE", help="Change a parameter or initial value.")
     @click.option("--off", multiple=True, metavar="CONTROL", help="Switch a control off.")
-    @click.option("--horizon", metavar="T", help="Fix the final time.")
+    @click.option("--horizon", metavar="T", help="Fix the final time: a number, or a date as in 2020-06-01.")
     @functools.wraps(function)
     def wrapper(values: tuple[str, ...], off: tuple[str, ...], horizon: str | None, **others: Any) -> Any:
         changes = {
             "set": {name: number(name, value) for name, value in assignments("--set", values).items()},
             "off": names(off),
-            "horizon": None if horizon is None else number("The horizon", horizon),
+            "horizon": horizon if horizon is None or ISO_DATE.fullmatch(horizon) else number("The horizon", horizon),
         }
         return function(changes=changes, **others)
 

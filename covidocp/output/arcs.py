@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Literal
 
 import numpy as np
@@ -24,6 +24,7 @@ VISIBLE = 0.01
 BRIEF = 1e-4  # a phase that is not worth telling
 RINGING = 0.03  # how long a linear control may take to settle after a jump
 SHORT = 0.03  # the phases of a train of pulses
+WIDEST = 0.3  # of an arc: a median over more would hide its course
 LEAST_PULSES = 5  # so many short phases in a row are told as one
 
 
@@ -71,7 +72,7 @@ def arcs_of(
         if end - start < BRIEF * span or not within.any():
             continue
         arc = Arc("free", t[within], u[within], float(start), float(end))
-        values = _settled(arc, RINGING * span, size).values if linear else arc.values
+        values = _median(arc, RINGING * span) if linear else arc.values
         if _on_bound((values - control.lower) / size):
             arc = replace(arc, kind="minimum", values=values)
         elif _on_bound((control.upper - values) / size):
@@ -82,21 +83,55 @@ def arcs_of(
             arc = replace(arc, held_by=tuple(held_by))
         arcs.append(arc)
     arcs = _joined(_without_passages(solution, _joined(arcs), VISIBLE * size))
-    arcs = [_settled(arc, RINGING * span, size) if linear and arc.kind == "free" else arc for arc in arcs]
+    if linear:
+        arcs = [_settled(arc, RINGING * span, size) if arc.kind == "free" else arc for arc in arcs]
+        arcs = _with_sharp_jumps(arcs, t, u, RINGING * span, size)
     return (arcs if control.stepwise else _with_trains(arcs, SHORT * span)), size
 
 
 def _settled(arc: Arc, ringing: float, size: float) -> Arc:
     """Without the ramps and ripples that cost next to nothing, and that a method therefore leaves near a jump.
 
-    A running median keeps steps and slopes as they are. At either end it goes on in a straight line.
+    The narrowest running median that does as well as one over all of the `ringing` changes the rest least.
     """
-    t = np.linspace(arc.start, arc.end, 401)
-    half = max(1, round(200 * min(ringing / (arc.end - arc.start), 0.3)))
+
+    def ripples(u: Array) -> float:
+        return float(np.abs(np.diff(u)).sum() - abs(u[-1] - u[0]))
+
+    widest = min(ringing, WIDEST * (arc.end - arc.start))
+    smoothest = _median(arc, widest)
+    for u in chain([arc.values], (_median(arc, widest / narrower) for narrower in (27, 9, 3))):
+        if np.abs(u - smoothest).max() <= 3 * VISIBLE * size and ripples(u) <= ripples(smoothest) + VISIBLE * size / 4:
+            return replace(arc, values=u)
+    return replace(arc, values=smoothest)
+
+
+def _median(arc: Arc, window: float) -> Array:
+    """The running median over a window of time, which keeps steps and slopes. It goes on straight to either end."""
+    t = np.linspace(arc.start, arc.end, 1001)
+    half = max(1, round(500 * min(window / (arc.end - arc.start), WIDEST)))
     medians = np.median(sliding_window_view(np.interp(t, arc.times, arc.values), 2 * half + 1), axis=1)
-    ends = [2 * medians[0] - medians[half], *medians, 2 * medians[-1] - medians[-1 - half]]
-    smooth = np.interp(arc.times, [t[0], *t[half:-half], t[-1]], np.clip(ends, arc.values.min(), arc.values.max()))
-    return replace(arc, values=np.where(np.abs(arc.values - smooth) <= VISIBLE * size / 20, arc.values, smooth))
+    whole = np.concatenate([[2 * medians[0] - medians[half]], medians, [2 * medians[-1] - medians[-1 - half]]])
+    low, high = arc.values.min(), arc.values.max()
+    cut = VISIBLE * (high - low)  # what a ramp may have taken off a corner
+    return np.interp(arc.times, np.r_[t[0], t[half:-half], t[-1]], np.clip(whole, low - cut, high + cut))
+
+
+def _with_sharp_jumps(arcs: list[Arc], t: Array, u: Array, ringing: float, size: float) -> list[Arc]:
+    """With each jump at the time at which it gives the same area as the control `u`, with its ramp and ripples."""
+    arcs = list(arcs)
+    for k in range(len(arcs) - 1):
+        before, after = arcs[k : k + 2]
+        jump, time = before.values[-1] - after.values[0], before.end
+        if abs(jump) > 10 * VISIBLE * size:
+            first = time - min(ringing, time - before.start) / 2
+            last = after.start + min(ringing, after.end - after.start) / 2
+            near = np.linspace(first, last, 2001)
+            told = np.where(near < time, *(np.interp(near, arc.times, arc.values) for arc in (before, after)))
+            time += np.mean(np.interp(near, t, u) - told) * (last - first) / jump
+            if first < time < last:
+                arcs[k : k + 2] = replace(before, end=time), replace(after, start=time)
+    return arcs
 
 
 def _on_bound(gaps: Array) -> bool:

@@ -158,7 +158,7 @@ def _of_simulation(simulation: Simulation) -> Summary:
     if not simulation.ok:
         return found
     course = simulation.course
-    ends = course.states([course.start, course.horizon])
+    ends = problem.x0, course.states.values[-1, -1]
     found["states"] = {
         name: {"start": start, "peak": peak, "peak_time": time, "end": end}
         for name, start, end, peak, time in zip(problem.states, *ends, *course.peaks(problem.symbols.x), strict=True)

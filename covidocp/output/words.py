@@ -138,6 +138,7 @@ def _pulses(control: Control, arc: Arc, size: float) -> str:
 
 
 def _level(control: Control, value: float, size: float) -> str:
+    value = min(max(value, control.lower), control.upper)
     mark = min(control.lower, control.upper, control.idle, key=lambda mark: abs(mark - value))
     return figure(mark if abs(mark - value) <= VISIBLE * size / 4 else value, 3)
 
