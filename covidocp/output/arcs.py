@@ -108,13 +108,15 @@ def _settled(arc: Arc, ringing: float, size: float) -> Arc:
 
 def _median(arc: Arc, window: float) -> Array:
     """The running median over a window of time, which keeps steps and slopes. It goes on straight to either end."""
-    t = np.linspace(arc.start, arc.end, 1001)
+    t = np.linspace(arc.start, arc.end, 1003)[1:-1]
     half = max(1, round(500 * min(window / (arc.end - arc.start), WIDEST)))
     medians = np.median(sliding_window_view(np.interp(t, arc.times, arc.values), 2 * half + 1), axis=1)
-    whole = np.concatenate([[2 * medians[0] - medians[half]], medians, [2 * medians[-1] - medians[-1 - half]]])
+    first, last = (end[0] + (end[0] - end[half + 1]) for end in (medians, medians[::-1]))
     low, high = arc.values.min(), arc.values.max()
     cut = VISIBLE * (high - low)  # what a ramp may have taken off a corner
-    return np.interp(arc.times, np.r_[t[0], t[half:-half], t[-1]], np.clip(whole, low - cut, high + cut))
+    return np.interp(
+        arc.times, np.r_[arc.start, t[half:-half], arc.end], np.clip(np.r_[first, medians, last], low - cut, high + cut)
+    )
 
 
 def _with_sharp_jumps(arcs: list[Arc], t: Array, u: Array, ringing: float, size: float) -> list[Arc]:

@@ -237,7 +237,9 @@ def _rows(summary: Summary) -> list[str]:
     """How the sets of values fare: the range of their costs, and how many break each limit."""
     members, sentences = summary["members"], []
     costs = np.array([member["objective"] for member in members])
-    if np.isfinite(costs).any():
+    if np.isfinite(costs).all() and np.ptp(costs) <= 1e-6 * np.abs(costs).max():
+        sentences.append("The cost is the same in every row.")
+    elif np.isfinite(costs).any():
         least, most = np.nanargmin(costs), np.nanargmax(costs)
         sentences.append(
             f"The cost runs from {costs[least]:.6g} (row {least + 1}) to {costs[most]:.6g} (row {most + 1})."

@@ -35,7 +35,7 @@ def summary(result: Result) -> Summary:
         own = _of_many(result) if result.members else _of_simulation(result)
     else:
         raise InputError(f"Expected what solve or simulate returns, not {result!r}.")
-    return {"format": 1, "problem": result.problem.name, **own, **_inputs(result.problem)}
+    return {"format": 1, "problem": result.problem.name, **own, **_inputs(result)}
 
 
 def has_policy(solution: Solution) -> bool:
@@ -222,13 +222,14 @@ def _members(problem: Problem, members: Sequence[Member]) -> Summary:
     }
 
 
-def _inputs(problem: Problem) -> Summary:
+def _inputs(result: Result) -> Summary:
+    problem, varied = result.problem, result.members[0].values if result.members else ()
     return {
         "start": problem.start,
         "date": problem.date and problem.date.isoformat(),
         "values": {name: quantity.value for name, quantity in problem.quantities.items()},
         "off": [name for name, control in problem.controls.items() if control.off],
-        "assumed": words.with_source(problem, "assumed"),
-        "inferred": words.with_source(problem, "inferred"),
+        "assumed": words.with_source(problem, "assumed", varied),
+        "inferred": words.with_source(problem, "inferred", varied),
         "notes": list(problem.notes),
     }

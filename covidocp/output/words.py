@@ -45,7 +45,7 @@ def constraints(solution: Solution) -> list[str]:
 def with_source(problem: Problem, kind: str, but: Collection[str] = ()) -> list[str]:
     """The values whose source is of one kind, such as 'assumed', as 'name = value'; `but` names some to leave out."""
     found = [
-        f"{name}{'(0)' if name in problem.states else ''} = {quantity.value:g}"
+        f"{_initial(problem, name)} = {quantity.value:g}"
         for name, quantity in problem.quantities.items()
         if quantity.source and quantity.source.kind == kind and name not in but and name not in problem.decisions
     ]
@@ -58,6 +58,10 @@ def with_source(problem: Problem, kind: str, but: Collection[str] = ()) -> list[
             f"{horizon.lower:g} <= horizon <= {horizon.upper:g}" if horizon.free else f"horizon = {horizon.value:g}"
         )
     return found
+
+
+def _initial(problem: Problem, name: str) -> str:
+    return f"{name}({problem.start:g})" if name in problem.states else name
 
 
 def _control(solution: Solution, name: str, active: Mapping[str, list[binding.Span]]) -> str:
@@ -79,17 +83,16 @@ def _control(solution: Solution, name: str, active: Mapping[str, list[binding.Sp
         start, end = (when.moment(solution.problem, time, solution.horizon) for time in (arc.start, arc.end))
         until = "" if arc is arcs[-1] else " for a moment" if start == end else f" until {end}"
         jumps = before is not None and abs(arc.values[0] - before.values[-1]) > VISIBLE * size
+        jump = "goes to" if control.stepwise else "jumps to"
         if arc.kind == "pulses":
             phrase = _pulses(control, arc, size) + until
         elif arc.kind != "free":
             value = control.upper if arc.kind == "maximum" else control.lower
             level = "0" if value == 0 and arc.kind == "minimum" else f"its {arc.kind}"
-            verb = "is at" if before is None else "jumps to" if jumps else "stays at"
+            verb = "is at" if before is None else jump if jumps else "stays at"
             phrase = f"{verb} {level}" + (until or (" throughout" if before is None else " until the end"))
         else:
-            phrase = _course(
-                solution, control, arc, size, "starts at" if before is None else "jumps to" if jumps else ""
-            )
+            phrase = _course(solution, control, arc, size, "starts at" if before is None else jump if jumps else "")
             steady = np.ptp(arc.values) <= VISIBLE * size or phrase.endswith(("near that", "times"))
             phrase += until if steady else until.replace("until", "by").replace("for a", "in a")
             if arc.held_by:
@@ -165,7 +168,7 @@ def _course(solution: Solution, control: Control, arc: Arc, size: float, opening
     low, high = level(u.min()), level(u.max())
     if np.ptp(u) <= VISIBLE * size:
         steady = low if low == high else f"about {level(np.sort(u)[len(u) // 2])}"
-        return f"{'jumps to' if opening == 'jumps to' else 'stays at'} {steady}"
+        return f"{opening if opening.endswith(' to') else 'stays at'} {steady}"
     turns = _turns(u, VISIBLE * size)
     rough = len(turns) > MOST_TURNS
     if rough and len(large := _turns(u, LARGE * np.ptp(u))) > MOST_TURNS:
@@ -228,7 +231,7 @@ def rests_on(problem: Problem, *, initial: bool) -> dict[str, list[str]]:
     s = problem.symbols
     with LOCK:
         read = {symbol.name() for symbol in ca.symvar(ca.vertcat(s.dynamics, s.formulas, s.disease_free))}
-    names = (read & set(problem.parameters)) | {f"{name}(0)" for name in problem.states if initial}
+    names = (read & set(problem.parameters)) | {_initial(problem, name) for name in problem.states if initial}
     return {
         kind: [text for text in with_source(problem, kind) if text.partition(" = ")[0] in names]
         for kind in ("assumed", "inferred")
