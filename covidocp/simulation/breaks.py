@@ -85,6 +85,13 @@ def has_corners(problem: Problem) -> bool:
     return graph is not None and graph.corners
 
 
+def has_thresholds(problem: Problem) -> bool:
+    """Whether the equations jump at some value of the states."""
+    with LOCK:
+        graph = problem.equations.tool(_Finder, problem).graph
+    return graph is not None and graph.thresholds
+
+
 def clocks(problem: Problem) -> list[int]:
     """The states that grow at a constant rate: they are time under another name."""
     s = problem.symbols
@@ -123,7 +130,10 @@ class _Finder:
         if not (self._of_time or self._mixed or problem.knots) or horizon <= problem.start:
             return Breaks(horizon, doubt=self._doubt)
         constants = _constants(problem, horizon)
-        if (key := constants.tobytes()) not in self._found:
+        # A scan over weights or initial values moves no break, and need not look for them again.
+        used = np.any([watch.constants for watch in self._of_time], axis=0) if self._of_time else slice(0)
+        key = np.concatenate([[problem.start, horizon], constants if self._mixed else constants[used]]).tobytes()
+        if key not in self._found:
             if len(self._found) == 8:
                 del self._found[next(iter(self._found))]
             self._found[key] = self._survey(problem, horizon, constants)

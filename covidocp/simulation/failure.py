@@ -13,19 +13,23 @@ from covidocp.model.equations import rows
 from covidocp.model.piecewise import Piecewise, merged
 from covidocp.model.problem import Problem
 
+from .breaks import has_thresholds
 from .rates import LARGEST, Rates
 
 ROUGH = 1e-4  # a message gives a time to four digits
 MOST_STEPS = 500
+SIGNS = "Check their signs and values, or shorten the horizon."
+DOMAIN = "Look for a log or root of a negative value, or a division by zero, or shorten the horizon."
+SMOOTH = "Make the jump gradual, as with tanh."
 SAMPLES = np.linspace(0, 1, 17)
 
 
 class BlowUp(RuntimeError):
     """The integration could not go on. `key` names the expression that became undefined, if one did."""
 
-    def __init__(self, reason: str, after: float, key: str = "") -> None:
-        super().__init__(reason, after, key)
-        self.after, self.key = after, key
+    def __init__(self, reason: str, after: float, key: str = "", mend: str = "") -> None:
+        super().__init__(reason, after, key, mend)
+        self.after, self.key, self.mend = after, key, mend or (DOMAIN if key else SIGNS)
 
     def __str__(self) -> str:
         return f"{self.args[0]} after t = {self.after:.4g}"
@@ -68,6 +72,8 @@ def why_stopped(problem: Problem, controls: Piecewise, k: int, y: Array) -> Blow
         span = controls.breaks[-1] - controls.breaks[0]
         ahead = t + span * np.append(0.0, np.logspace(-14, -4, 11)) if stuck else np.linspace(t, end + 1e-6 * span, 257)
         found = _first(problem, ahead, lambda s: reached[:n] + stuck * (s[:, None] - t) * heading[:n], controls)
+    if found is None and t < end and has_thresholds(problem):
+        return BlowUp("a state is held at a jump in the equations, which switch to and fro without end", t, mend=SMOOTH)
     return found or BlowUp("the equations blow up or become undefined", t if stuck else start)
 
 

@@ -89,6 +89,10 @@ class Graph:
     def corners(self) -> bool:
         return any(guard.node.uses > TIME for guard in self._guards.values())
 
+    @property
+    def thresholds(self) -> bool:
+        return any(guard.jumps and guard.node.uses & STATE for guard in self._guards.values())
+
     def of_time(self) -> list[Watch]:
         """What depends on time alone, in the order in which to survey it."""
         inputs = [part for node in self._nodes if node.uses > TIME for part in node.arguments]
@@ -157,7 +161,9 @@ class Watch:
         nodes = sorted(found, key=lambda node: node.order)
         self._inner = [node for node in nodes if _bounded(node)]
         self._leaves = [node for node in nodes if not _bounded(node)]
-        self.values = Pointwise(symbols, [ca.vertcat(*(n.value for n in part)) for part in (targets, self._leaves)])
+        values = [ca.vertcat(*(node.value for node in part)) for part in (targets, self._leaves)]
+        self.values = Pointwise(symbols, values)
+        self.constants = np.array(ca.which_depends(values[0], symbols[-1], 1, False), dtype=bool)  # those that it uses
 
     def bounds(self, leaves: Array, reach: float) -> Disc:
         """The targets' discs (cells, targets), `reach` times as wide as each cell, from (cells, samples, leaves).

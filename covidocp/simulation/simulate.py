@@ -150,9 +150,7 @@ def _run(problem: Problem, laws: Piecewise) -> Simulation:
     try:
         found = price(problem, laws, ACCURACY)
     except BlowUp as error:
-        look = "Look for a log or root of a negative value, or a division by zero" if error.key else ""
-        message = f"The simulation stopped: {error}. {look or 'Check their signs and values'}, or shorten the horizon."
-        return Simulation(problem, False, message, np.nan, horizon)
+        return Simulation(problem, False, f"The simulation stopped: {error}. {error.mend}", np.nan, horizon)
     message = "Integrated to the end of the horizon."
     if doubt := found.doubt:
         message += f" It may have missed something: {doubt}."

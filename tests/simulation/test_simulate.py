@@ -121,6 +121,7 @@ def test_the_check_keeps_to_its_deadline():
         ),
         ({"objective": {"peak": "sqrt(x - 0.5)"}}, "objective.peak is undefined after t = 6.931."),
         ({"objective": {"terminal": "log(x - 0.5)"}}, "objective.terminal is undefined"),
+        ({"dynamics": {"x": "if_else(x > 0.5, -0.25, 0.1)"}}, "to and fro without end after t = 2"),
         ({"dynamics": {"x": "x^2/4"}}, "x grows without bound after t = 4"),
     ],
 )
