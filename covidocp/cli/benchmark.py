@@ -20,8 +20,10 @@ from . import common
 @click.option("--reference", type=float, metavar="J", help="The true optimum, if you know it.")
 @click.option("--repeats", type=int, default=1, show_default=True, help="Take the least time of this many runs.")
 @click.option("--time-limit", type=float, default=10.0, show_default=True, metavar="SECONDS", help="For each run.")
-@common.out_option(help="Write benchmark.csv, benchmark.json and benchmark.png into this folder.")
+@common.out_option(help="Write benchmark.csv, benchmark.json and a figure into this folder.")
+@common.format_option
 @common.json_option
+@common.verbose_option
 def command(problem: Problem, methods: tuple[str, ...], tols: tuple[str, ...], as_json: bool, **settings: Any) -> int:
     """Time the direct method against the sweeps."""
     if tols:

@@ -21,7 +21,9 @@ from . import common
 @common.tol_option
 @common.time_limit_option
 @common.out_option(help="Write verify.json, and a figure of the methods and their differences, into this folder.")
+@common.format_option
 @common.json_option
+@common.verbose_option
 def command(problems: tuple[str, ...], changes: dict[str, Any], as_json: bool, **settings: Any) -> int:
     """Solve by independent methods, and compare their answers.
 

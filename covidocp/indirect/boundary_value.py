@@ -16,7 +16,7 @@ from covidocp.simulation.breaks import known_breaks
 
 from .grid import GAUSS
 from .passes import Passes, System
-from .refine import TooFine
+from .refine import Stuck
 from .start import Scout, first_iterate
 
 MOST_VALUES = 10_000_000  # nodes times the square of the equations: the size of SciPy's Jacobian
@@ -68,7 +68,7 @@ def solve_bvp(problem: Problem, tol: float, time_limit: float) -> tuple[float, i
             start = first_iterate(system, Scout(problem), settings)
         except TimeoutError:
             return np.nan, 0, TIMED_OUT
-        except TooFine:
+        except Stuck:
             start = None
         if start is None:
             return np.nan, 0, "No constant control could be integrated to start from."

@@ -16,10 +16,11 @@ from covidocp.model.piecewise import subdivide
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import control_sizes
 
-from .hamiltonian import Hamiltonian, obstacle
+from .hamiltonian import Hamiltonian
 from .passes import Iterate, Passes, System
-from .refine import TooFine, grid_for, settle
-from .sweep import PlainSweep, refuse
+from .reach import obstacle, refuse
+from .refine import Stuck, grid_for, settle
+from .sweep import PlainSweep
 
 DEPTH = 12
 MOST_SWEEPS = 300
@@ -62,7 +63,7 @@ def follow(
             return _resolved(
                 settle(system, optimum.grid, optimum.grid.curve(optimum.u)), target, optimum.cost, settings
             )
-        except (TooFine, TimeoutError):
+        except (Stuck, TimeoutError):
             return None
 
 

@@ -8,35 +8,13 @@ import casadi as ca
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.model.compiled import LOCK, Pointwise
+from covidocp.model.compiled import Pointwise
 from covidocp.model.problem import Problem
+
+from .reach import obstacle as obstacle
 
 KINKS = {ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_IF_ELSE_ZERO}
 SHARES = (0, 1e-6, 1e-3, 0.03, *np.linspace(0.125, 0.875, 7), 0.97, 1 - 1e-3, 1 - 1e-6, 1)
-
-
-def obstacle(problem: Problem) -> str | None:
-    """Why a sweep that only minimises H does not apply to the problem, or None if it does."""
-    if problem.constraints:
-        kinds = " and ".join(dict.fromkeys(constraint.kind for constraint in problem.constraints))
-        return f"it has {kinds} constraints"
-    if problem.horizon.free:
-        return "its horizon is free"
-    if stepwise := [name for name, control in problem.controls.items() if control.stepwise]:
-        return f"it holds {', '.join(stepwise)} constant over periods"
-    s = problem.symbols
-    with LOCK:
-        slope = ca.gradient(s.running + ca.dot(ca.SX.sym("lambda", s.x.numel()), s.dynamics), s.u)
-        # With the values written in, a weight of zero drops its term.
-        terms = ca.substitute(ca.horzcat(slope, ca.diag(ca.jacobian(slope, s.u))), s.p, ca.SX(ca.DM(problem.p)))
-        linear = [
-            name
-            for j, (name, lower, upper) in enumerate(zip(problem.controls, *problem.bounds, strict=True))
-            if lower < upper and terms[j, 1].is_zero() and not terms[j, 0].is_zero()
-        ]
-    if linear:
-        return f"its Hamiltonian is linear in {', '.join(linear)}, so the control is bang-bang or singular"
-    return None
 
 
 @dataclass(frozen=True)

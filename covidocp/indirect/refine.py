@@ -24,16 +24,16 @@ MOST_PIECES = 2000
 MOST_SUBSTEPS = 40_000
 
 
-class TooFine(RuntimeError):
-    """The grid would outgrow its budget. The message says why."""
+class Stuck(RuntimeError):
+    """The sweep cannot go on, as when its grid would outgrow its budget. The message says why."""
 
 
 def grid_for(breaks: Array, times: Array, steps: Array) -> Grid:
     substeps = substeps_for(breaks, times, steps)
     if len(substeps) > MOST_PIECES:
-        raise TooFine(f"it would need more than {MOST_PIECES} pieces")
+        raise Stuck(f"it would need more than {MOST_PIECES} pieces")
     if substeps.sum() > MOST_SUBSTEPS:
-        raise TooFine("the equations are too stiff for its explicit steps")
+        raise Stuck("the equations are too stiff for its explicit steps")
     return Grid(breaks, substeps)
 
 

@@ -7,17 +7,17 @@ import logging
 from collections.abc import Iterator
 from functools import partial
 
-from covidocp.base.errors import InputError, unknown
+from covidocp.base.errors import unknown
 from covidocp.model.method import Guess, Settings
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status, Step, Trajectory
 
 from .descent import Descent
 from .grid import GAUSS
-from .hamiltonian import obstacle
 from .passes import Iterate, Passes, System
-from .refine import Assessment, TooFine, settle, smoothness
-from .riccati.rounds import RiccatiSweep, Round, beyond_reach
+from .reach import beyond_reach, obstacle, refuse
+from .refine import Assessment, Stuck, settle, smoothness
+from .riccati.rounds import RiccatiSweep, Round
 from .start import Scout, first_iterate, nudged
 
 MOST_ROUNDS = 80
@@ -26,11 +26,6 @@ MARGIN = 1e-3  # the work aims this far below tol, since the controls are only a
 ADVICE = "Use the method collocation, or loosen tol."
 
 log = logging.getLogger(__name__)
-
-
-def refuse(problem: Problem, reason: str | None) -> None:
-    if reason:
-        raise InputError(f"A sweep cannot solve {problem.name}: {reason}. Use the method collocation or shooting.")
 
 
 class Sweep:
@@ -64,7 +59,7 @@ class Sweep:
                 if ripe:
                     yield best
             reason = "it does not converge" if history else "the equations blow up or are too stiff for it"
-        except TooFine as limit:
+        except Stuck as limit:
             reason = str(limit)
         except TimeoutError:
             reason = "it ran out of time. Raise time_limit, if it was making headway"

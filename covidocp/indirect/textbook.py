@@ -22,11 +22,10 @@ from covidocp.model.solution import Solution, Status, Step, Trajectory
 from covidocp.simulation.breaks import known_breaks
 
 from .grid import including
-from .hamiltonian import obstacle
 from .passes import Passes, System
+from .reach import obstacle, refuse
 from .runge_kutta import RK4
 from .start import guessed
-from .sweep import refuse
 from .switches import find_switches
 
 OPTIONS = ("steps", "delta", "max_iterations")

@@ -136,7 +136,13 @@ def solve(
     )
     start = _guess(problem, guess)
     if search and not _has_levels(problem):  # their tree is a search already
-        raise InputError("The search for other optima is not available.")
+        if over is not None:
+            raise InputError("A search for other optima takes one set of values. Leave out `over`, or `search`.")
+        from .search import search as among_optima
+
+        return among_optima(
+            problem, method, tol, guess=start, time_limit=time_limit, progress=progress, options=options
+        )
     return solver._solve(problem, start, began, relax=True)
 
 

@@ -17,6 +17,7 @@ from covidocp.model.equations import rows
 from covidocp.model.piecewise import gauss, quadrature
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution
+from covidocp.simulation.breaks import known_breaks
 from covidocp.simulation.margins import Margins, control_sizes
 
 POINTS = gauss(12)
@@ -31,20 +32,45 @@ def residual_limit(tol: float) -> float:
     return min(10 * max(tol, 1e-10) ** 0.5, 0.1)
 
 
+def left_out(problem: Problem) -> str:
+    """In words, the conditions that do not apply, or whose multipliers a solution of this problem does not hold."""
+    if reason := _unreduced(problem):
+        return f"Of Pontryagin's conditions only the equations are checked, since {reason}."
+    if problem.horizon.free and _anchored(problem):
+        return "The condition on the free horizon is not checked, since the problem changes at set times."
+    return ""
+
+
+def _unreduced(problem: Problem) -> str | None:
+    for name, control in problem.controls.items():
+        if not control.off and (control.levels or control.rate is not None):
+            return f"{name} has {'levels' if control.levels else 'a rate'}"
+    if problem.decisions:
+        return f"{next(iter(problem.decisions))} is a decision"
+    return "the objective has a peak" if problem.symbols.peak.numel() else None
+
+
+def _stepping(problem: Problem) -> bool:
+    controls = (control for control in problem.controls.values() if not control.off)
+    return any(len(control.change_times(problem.start, problem.horizon.upper)) for control in controls)
+
+
+def _anchored(problem: Problem) -> bool:
+    """Whether something jumps at a time that does not stretch with the horizon."""
+    return _stepping(problem) or bool(len(known_breaks(problem).jumps))
+
+
 def residuals(solution: Solution) -> Named[float]:
     """By name: dynamics, adjoint, minimum, transversality, and where they apply hamiltonian and complementarity."""
     with LOCK, np.errstate(all="ignore"):
         along = _Along(solution)
-        found = {
-            "dynamics": along.dynamics(),
-            "adjoint": along.adjoint(),
-            "minimum": along.minimum(),
-            "transversality": along.transversality(),
-        }
-        if along.autonomous:
-            found["hamiltonian"] = along.constancy()
-        if solution.problem.constraints:
-            found["complementarity"] = along.complementarity()
+        found, problem = {"dynamics": along.dynamics()}, solution.problem
+        if not _unreduced(problem):
+            found |= {"adjoint": along.adjoint(), "minimum": along.minimum(), "transversality": along.transversality()}
+            if along.autonomous and not _stepping(problem):
+                found["hamiltonian"] = along.constancy()
+            if problem.constraints:
+                found["complementarity"] = along.complementarity()
     return Named((name, float(value) if np.isfinite(value) else np.inf) for name, value in found.items())
 
 
@@ -58,7 +84,9 @@ class _Along:
     def __init__(self, solution: Solution) -> None:
         self.problem, self.trajectory, self.horizon = solution.problem, solution.trajectory, solution.horizon
         problem, trajectory = self.problem, self.trajectory
-        self.nu = np.array([0.0 if c.kind == "path" else -solution.shadow_prices[c.name] for c in problem.constraints])
+        self.nu = np.array(
+            [0.0 if c.kind == "path" else -solution.shadow_prices.get(c.name, 0.0) for c in problem.constraints]
+        )
         self._compile(problem)
         self.margins = Margins.of(problem)
         self.sizes = self.margins.sizes(problem, trajectory.states, trajectory.controls, solution.objective)
@@ -89,7 +117,8 @@ class _Along:
             "H_x": ca.gradient(H, s.x),
             "H_u": H_u,
             "H_uu": ca.diag(ca.jacobian(H_u, s.u)),
-            "H_T": (H + s.t * ca.gradient(H, s.t)) / s.tf + ca.gradient(H, s.tf),  # on stretching time
+            # On stretching time from the start:
+            "H_T": (H + (s.t - problem.start) * ca.gradient(H, s.t)) / (s.tf - problem.start) + ca.gradient(H, s.tf),
             "f": s.dynamics,
             "g": g,
             "left": s.left,
@@ -107,7 +136,11 @@ class _Along:
         trajectory, problem = self.trajectory, self.problem
         t, x = trajectory.states.inner_times(points)[..., None], trajectory.states.sample(points)
         u, costates = np.clip(trajectory.controls.sample(points), *problem.bounds), trajectory.costates.sample(points)
-        mu = np.zeros(0) if trajectory.multipliers is None else trajectory.multipliers.sample(points)
+        mu = (
+            np.zeros(len(problem.indices("path")))
+            if trajectory.multipliers is None
+            else trajectory.multipliers.sample(points)
+        )
         terms = dict(zip(self._names, self._terms(t, x, u, problem.p, self.horizon, costates, mu), strict=True))
         weights = (self.widths[:, None] * quadrature(points))[..., None]
         return {**terms, "t": t, "x": x, "u": u, "costates": costates, "mu": mu, "weights": weights}
@@ -138,14 +171,35 @@ class _Along:
         costates, (inside, total) = self.trajectory.costates, self._accumulated("H_x")
         drift = (costates.sample(CHECKS) + inside)[~self.rough].reshape(-1, len(total))
         last = self.Phi_x if self.rough[-1] else costates(self.horizon)
-        first = drift[:0] if self.rough[0] and len(drift) else costates(0.0)
+        first = drift[:0] if self.rough[0] and len(drift) else costates(self.problem.start)
         variation = np.abs(np.diff(np.vstack([first, drift, last + total]), axis=0)).sum(axis=0)
         return (variation / (self.costate_sizes + self._integral("H_x_terms").sum(axis=0))).max()
 
     def minimum(self) -> float:
         """The integral of H - min H, over the cost. Where H is curved in the control that is a square, so its root."""
-        drops = self._integrals(self._drops(self.dense), self._drops(self.nodal)).sum(axis=0) / self.sizes.objective
-        return np.sqrt(drops[0]) + drops[1]
+        drops = self._integrals(self._drops(self.dense), self._drops(self.nodal)).sum(axis=0) + self._held_drops()
+        curved, flat = drops / self.sizes.objective
+        return np.sqrt(curved) + flat
+
+    def _held_drops(self) -> Array:
+        """The same for the stepwise controls, each of whose values minimises the integral of H over its period."""
+        problem, drops = self.problem, np.zeros(2)
+        slopes, curvatures = self._integral("H_u"), self._integral("H_uu")
+        middles, u = self.trajectory.states.times(np.array([0.5]))[:, 0], self.dense["u"]
+        (lower, upper), reach = problem.bounds, control_sizes(problem, u)
+        for j, control in enumerate(problem.controls.values()):
+            if control.stepwise:
+                periods = np.searchsorted(control.change_times(problem.start, self.horizon), middles)
+                slope, curvature, span, level = (
+                    np.bincount(periods, terms)
+                    for terms in (slopes[:, j], curvatures[:, j], self.widths, self.widths * u[:, :, j].mean(axis=1))
+                )
+                curvature, level = np.maximum(curvature, 0.0), level / span
+                limits = np.maximum(lower[j] - level, -reach[j]), np.minimum(upper[j] - level, reach[j])
+                step = np.clip(np.nan_to_num(-slope / curvature), *limits)
+                drop = np.nan_to_num(np.abs(step * (slope + curvature * step / 2)))
+                drops += drop[curvature > 0].sum(), drop[curvature == 0].sum()
+        return drops
 
     def _drops(self, at: dict[str, Array]) -> Array:
         """How far H falls by moving each control: first those in which it is curved, then the others."""
@@ -155,12 +209,13 @@ class _Along:
         low, high = np.maximum(lower, u - reach), np.minimum(upper, u + reach)
         step = np.clip(np.nan_to_num(-slope / curvature), low - u, high - u)
         drops = np.zeros_like(u)
+        held = [control.stepwise for control in problem.controls.values()]
         for j, only in enumerate(np.eye(len(lower), dtype=bool)):
             trials = [u + part * step for part in (1.0, 0.1)]
             if not self.mixed[j]:  # the minimum is over all values, not only those nearby
                 ends = np.where(np.isfinite(lower), lower, low), np.where(np.isfinite(upper), upper, high)
                 trials += [(1 - share) * ends[0] + share * ends[1] for share in np.linspace(0, 1, 9)]
-            for trial in trials if lower[j] < upper[j] else ():
+            for trial in trials if lower[j] < upper[j] and not held[j] else ():
                 point = at["t"], at["x"], np.where(only, trial, u), problem.p, self.horizon, at["costates"], at["mu"]
                 drops[..., j] = np.fmax(drops[..., j], (at["H"] - self._H(*point)[0])[..., 0])
         curved = curvature > 0
@@ -170,11 +225,11 @@ class _Along:
         """lambda(T) = dPhi/dx, and the cost is stationary in a free horizon. A spike at the end is `adjoint`'s."""
         miss = np.abs(self.trajectory.costates(self.horizon) - self.Phi_x) / self.costate_sizes
         worst, limits = 0.0 if self.rough[-1] else miss.max(), self.problem.horizon
-        if limits.free:
+        if limits.free and not _anchored(self.problem):
             slope = self._integral("H_T").sum() + self.Phi_tf[0]
             room = self.horizon - limits.lower if slope > 0 else limits.upper - self.horizon
             scale = self.sizes.objective + self._integral("H_terms").sum()
-            worst = max(worst, abs(slope) * min(room, self.horizon) / scale)
+            worst = max(worst, abs(slope) * min(room, self.horizon - self.problem.start) / scale)
         return worst
 
     def constancy(self) -> float:
@@ -193,6 +248,9 @@ class _Along:
         slack = self.margins.at_end(problem, self.end, integrals, self.horizon)[1]
         total = (np.abs(self.nu * slack) + np.maximum(-signs * self.nu, 0) * self.sizes.constraints).sum()
         if path:
-            wrong = np.maximum(-signs[path] * nodal["mu"], 0) * self.sizes.constraints[path]
-            total += (nodal["weights"] * (np.abs(nodal["mu"] * nodal["g"]) + wrong)).sum()
+            masses = nodal["weights"] * nodal["mu"]
+            # A polynomial rings beside a spike, so a pull counts only if the nodes around it do not make up for it.
+            net = np.pad(signs[path] * masses.sum(axis=1), ((1, 1), (0, 0)))
+            pulls = np.maximum(-np.maximum(net[1:-1], net[:-2] + net[1:-1] + net[2:]), 0.0)
+            total += np.abs(masses * nodal["g"]).sum() + (pulls * self.sizes.constraints[path]).sum()
         return total / self.sizes.objective

@@ -13,16 +13,19 @@ from typing import TYPE_CHECKING, Any
 
 from covidocp.base.errors import InputError, finite, positive, unknown
 from covidocp.indirect.boundary_value import solve_bvp
-from covidocp.indirect.hamiltonian import obstacle
+from covidocp.indirect.reach import OutOfReach, obstacle, refuse
+from covidocp.model.compiled import LOCK
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Status
-from covidocp.solver.solve import Solver, solve
+from covidocp.reductions.start import Shift
+from covidocp.solver.solve import Solver
+
+from .tiers import has_tiers
 
 if TYPE_CHECKING:
     import pandas as pd
 
 METHODS = ("collocation", "shooting", "sweep", "textbook", "solve_bvp")
-INDIRECT = METHODS[2:]
 CLAIMS = ("optimal", "converged")
 
 
@@ -74,11 +77,13 @@ def benchmark(
     time_limit: float | None = None,
     progress: Callable[[int, int], None] | None = None,
     out: str | os.PathLike[str] | None = None,
+    format: str = "png",
 ) -> Benchmark:
     """Time each method from problem to solution: the least of `repeats`, each within `time_limit` seconds (10).
 
     Errors are measured against `reference`, or else against the best of tighter solves by two methods. `progress` is
-    called with the runs done and their total. `out` is a folder for benchmark.csv, benchmark.json and benchmark.png.
+    called with the runs done and their total. `out` is a folder for benchmark.csv, benchmark.json and a figure in
+    this `format`.
     """
     names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     levels = sorted({positive("tol", tol) for tol in (tols if isinstance(tols, Iterable) else [tols])}, reverse=True)
@@ -93,9 +98,10 @@ def benchmark(
     for tol in (levels[0], levels[-1]):
         Solver(problem, tol=tol, time_limit=limit)  # refuses what no method could take
     if out is not None:
-        from covidocp.output.files import check_folder
+        from covidocp.output.files import check_folder, check_format
 
         check_folder(out)
+        check_format(format)
 
     report, total = progress or (lambda done, total: None), len(names) * len(levels)
     optimum, source = (math.nan, "") if reference is None else (finite("The reference", reference), "given")
@@ -115,20 +121,29 @@ def benchmark(
     if out is not None:
         from .race_figures import save
 
-        save(result, out)
+        save(result, out, format)
     return result
 
 
 def timed(problem: Problem, method: str, tol: float, time_limit: float) -> Run:
     """One cold solve, with nothing kept from another."""
-    if method in INDIRECT and (reason := obstacle(problem)):
-        return Run(method, tol, "skipped", message=f"It does not apply: {reason}.")
+    try:
+        if method in ("textbook", "solve_bvp") or (method == "sweep" and has_tiers(problem)):
+            refuse(problem, obstacle(problem))
+        return _timed(problem, method, tol, time_limit)
+    except OutOfReach as refusal:
+        return Run(method, tol, "skipped", message=f"It does not apply: {refusal.reason}.")
+
+
+def _timed(problem: Problem, method: str, tol: float, time_limit: float) -> Run:
     start, estimate = time.perf_counter(), math.nan
     if method == "solve_bvp":
-        objective, iterations, message = solve_bvp(problem, tol, time_limit)
+        with LOCK:
+            shifted = Shift(problem).plainer if problem.start else problem
+        objective, iterations, message = solve_bvp(shifted, tol, time_limit)
         status = "failed" if message else "converged"
     else:
-        solution = solve(problem, method, tol, time_limit=time_limit)
+        solution = Solver(problem, method, tol, time_limit=time_limit).solve()  # `solve` would also price steps
         status, objective, estimate = str(solution.status), solution.objective, solution.error
         iterations, message = sum(step.iterations for step in solution.history), solution.message
     seconds = time.perf_counter() - start
@@ -143,7 +158,7 @@ def _reference(problem: Problem, tol: float, time_limit: float) -> tuple[float, 
     found = []
     for method in ("collocation", "shooting") if obstacle(problem) else ("collocation", "sweep", "shooting"):
         for level in (tol, min(100 * tol, 0.1)):
-            solution = solve(problem, method, level, time_limit=time_limit)
+            solution = Solver(problem, method, level, time_limit=time_limit).solve()
             if solution.status == Status.OPTIMAL:
                 found.append(solution)
                 break

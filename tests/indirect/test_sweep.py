@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 import covidocp
 from covidocp import InputError, Model
 from covidocp.indirect.follow import follow
-from covidocp.indirect.hamiltonian import obstacle
+from covidocp.indirect.reach import obstacle
 from covidocp.indirect.runge_kutta import DORMAND_PRINCE, RK4, Chain
 
 HERE = Path(__file__).parents[1]

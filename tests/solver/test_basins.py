@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import covidocp
 from covidocp import Model
 from covidocp.cli import main
-from covidocp.verification import restarts
+from covidocp.solver import search
 
 
 def lockdown(weight, horizon, beta):
@@ -60,13 +60,11 @@ def test_verify_finds_the_optimum_that_all_the_methods_miss(tmp_path, capsys):
     assert objective < 0.6 * check.solutions["collocation"].objective
 
 
-def test_a_second_lockdown_is_found_where_it_beats_a_steady_effort(monkeypatch, capsys):
-    monkeypatch.setattr(restarts, "PULSED_SECONDS", 120.0)
+def test_a_second_lockdown_is_found_where_it_beats_a_steady_effort(monkeypatch):
+    monkeypatch.setattr(search, "START_SECONDS", 120.0)
     steady = covidocp.solve(covidocp.load("khondaker:distancing", horizon=1000), "sweep")
-    flags = suggested(restarts.better_start(steady))
-    assert main(["solve", "khondaker:distancing", "--horizon", "1000", *flags, "--json"]) == 0
-    objective = json.loads(capsys.readouterr().out)["objective"]
-    assert steady.status == "optimal" and objective < 0.995 * steady.objective
+    better = search.better_optimum(steady, steady.problem, 600.0)
+    assert steady.status == "optimal" and better.cost < 0.995 * steady.objective
 
 
 @pytest.mark.parametrize("text, cause", [("0,5", "decimal comma"), ("S/2", "Unknown name"), ("log(t - 50)", "finite")])

@@ -39,7 +39,7 @@ def test_solve_bvp_with_bounds_that_bind():
 
 
 def test_what_does_not_apply_or_finish_is_a_row(tmp_path, capsys):
-    words = ["benchmark", str(EXAMPLES / "catalyst_mixing.toml"), "--tol", "1e-4", "--method", "collocation,sweep"]
+    words = ["benchmark", str(EXAMPLES / "catalyst_mixing.toml"), "--tol", "1e-4", "--method", "collocation,textbook"]
     assert main([*words, "--out", str(tmp_path)]) == 0
     assert "linear in u" in capsys.readouterr().out
     assert list(pd.read_csv(tmp_path / "benchmark.csv").status) == ["optimal", "skipped"]

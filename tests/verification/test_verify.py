@@ -14,7 +14,8 @@ from covidocp.cli import main
 from covidocp.model.piecewise import Piecewise
 from covidocp.verification import verify as crosscheck
 from covidocp.verification.pontryagin import residual_limit, residuals
-from covidocp.verification.verify import judge
+from covidocp.verification.tiers import neighbours
+from covidocp.verification.verdict import judge
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 EXPECTED = json.loads((EXAMPLES / "expected.json").read_text())
@@ -49,24 +50,106 @@ def test_three_methods_agree():
 
 
 @pytest.mark.parametrize(
-    ("name", "reason"),
+    "name",
     [
-        ("bryson_denham", "path and terminal"),
-        ("catalyst_mixing", "linear in u"),
-        ("double_integrator_min_time", "terminal"),
-        ("rayleigh_mixed", "path"),
-        ("sir_lockdown_budget", "integral"),
-        ("time_varying_free_horizon", "terminal"),
+        "bryson_denham",
+        "catalyst_mixing",
+        "double_integrator_min_time",
+        "rayleigh_mixed",
+        "sir_lockdown_budget",
+        "time_varying_free_horizon",
     ],
 )
-def test_without_the_sweep(name, reason):
+def test_the_sweep_counts_at_its_own_accuracy(name):
     check = checked(name)
     assert check.agree, check.message
-    assert list(check.solutions) == ["collocation", "shooting"]
-    assert reason in check.skipped["sweep"]
-    assert check.message.startswith("Two methods agree")
-    assert check.to_dict()["methods"]["sweep"]["status"] == "skipped"
+    assert check.message.startswith("Three independent methods agree")
+    assert dict(check.prices) == pytest.approx(dict.fromkeys(crosscheck.METHODS, EXPECTED[name]["objective"]), rel=1e-5)
+    assert check.differences["objective"] < 1e-7
     assert ("hamiltonian" in check.residuals) == (name != "time_varying_free_horizon")
+
+
+def test_a_coarse_sweep_that_fails_or_does_worse_takes_nothing_away():
+    check = checked("catalyst_mixing")
+    failed = covidocp.Solution(
+        check.problem, "sweep", Status.FAILED, "The sweep stopped: it does not converge. Try on."
+    )
+    worse = altered(check.solutions["sweep"], "controls", lambda t, u: np.full_like(u, 0.3))
+    worse = dataclasses.replace(worse, objective=covidocp.simulate(check.problem, {"u": 0.3}).objective)
+    for sweep, words in (failed, "it does not converge."), (worse, "a worse local optimum"):
+        verdict = judge({**check.solutions, "sweep": sweep}, {}, 1e-8)
+        assert verdict.agree and verdict.message.startswith("Two methods agree")
+        assert words in verdict.message
+
+
+def test_a_coarse_sweep_that_does_better_is_heard():
+    check = checked("catalyst_mixing")
+    steady = altered(check.solutions["collocation"], "controls", lambda t, u: np.full_like(u, 0.3))
+    steady = dataclasses.replace(steady, objective=covidocp.simulate(check.problem, {"u": 0.3}).objective)
+    verdict = judge({**check.solutions, "collocation": steady, "shooting": steady}, {}, 1e-8)
+    assert not verdict.agree and verdict.best == "sweep"
+
+
+def test_methods_are_ranked_by_what_their_controls_really_cost():
+    check = checked("khondaker")
+    idle = altered(check.solutions["collocation"], "controls", lambda t, u: 0 * u)
+    verdict = with_collocation("khondaker", dataclasses.replace(idle, objective=1.0))
+    assert not verdict.agree and verdict.best != "collocation"
+    assert verdict.prices["collocation"] == pytest.approx(covidocp.simulate(check.problem).objective, rel=1e-7)
+    assert "called optimal at 1, but its control costs" in verdict.message
+    assert "better one is that of collocation" not in verdict.message
+
+
+def integrator(head="horizon = 2", control="{}", objective='running = "x^2 + u^2"', rest=""):
+    return f'{head}\n[states]\nx = 1\n[controls]\nu = {control}\n[dynamics]\nx = "u"\n[objective]\n{objective}\n{rest}'
+
+
+KINDS = {
+    "start": (integrator("start = 5\nhorizon = 7"), np.tanh(2)),
+    # The last step costs at least 13 x^2 / 16, and the first 1 + u + 4 u^2 / 3.
+    "steps": (integrator(control="{ every = 1 }"), 29 / 16 - (21 / 8) ** 2 / (4 * 103 / 48)),
+    # u = -t / 4 is the best that can be done.
+    "ramp": (integrator(control="{ min = -1, max = 1, rate = 0.25, initial = 0 }", objective='terminal = "x"'), 0.5),
+    # The cost is tanh(2) (1 - a)^2 + a^2.
+    "decision": (
+        integrator(
+            objective='running = "(x - a)^2 + u^2"\nterminal = "a^2"', rest="[decisions]\na = { min = -3, max = 3 }"
+        ),
+        np.tanh(2) / (1 + np.tanh(2)),
+    ),
+    # t - x is largest at the end, and 2 u^2 + 1 - 2 u is least at u = 1/2.
+    "peak": (integrator(objective='running = "u^2"\npeak = "t - x"'), 0.5),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_problem_is_confirmed_by_three_methods(kind, tmp_path):
+    text, objective = KINDS[kind]
+    (tmp_path / "kind.toml").write_text(text)
+    check = covidocp.verify(tmp_path / "kind.toml").problems["kind"]
+    assert check.agree and check.message.startswith("Three"), check.message
+    assert list(check.prices.values()) == pytest.approx([objective] * 3, rel=2e-5)
+    assert "minimum" in check.residuals
+
+
+def test_a_step_at_the_wrong_level_fails(tmp_path):
+    (tmp_path / "steps.toml").write_text(KINDS["steps"][0])
+    solution = covidocp.solve(covidocp.load(tmp_path / "steps.toml"))
+    assert (
+        residuals(solution)["minimum"]
+        < LIMIT
+        < residuals(altered(solution, "controls", lambda t, u: u + 0.01))["minimum"]
+    )
+
+
+def test_tiers_are_checked_against_their_neighbours(tmp_path):
+    (tmp_path / "tiers.toml").write_text(integrator(control="{ levels = [-0.5, 0], every = 1 }"))
+    check = covidocp.verify(tmp_path / "tiers.toml").problems["tiers"]
+    assert check.agree and "none of the 2 policies" in check.message
+    assert check.to_dict()["methods"]["sweep"]["status"] == "skipped" and "shooting" in check.skipped
+    idle = altered(check.solutions["collocation"], "controls", lambda t, u: 0 * u)
+    agree, words = neighbours(dataclasses.replace(idle, objective=2.0), 1e-8)
+    assert not agree and "u = -0.5 from t = 0 to 1" in words
 
 
 @pytest.mark.parametrize("name", ["khondaker", "catalyst_mixing", "bryson_denham", "sir_lockdown_budget"])

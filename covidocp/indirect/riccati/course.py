@@ -8,7 +8,7 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.indirect.grid import Indices, inside
-from covidocp.indirect.refine import TooFine
+from covidocp.indirect.refine import Stuck
 from covidocp.model.piecewise import Piecewise, subdivide
 from covidocp.model.problem import Problem
 
@@ -26,7 +26,7 @@ class Pieces:
         self.known, self.fixed = known, np.isin(breaks, known)  # the breaks at which the problem itself changes
         count, horizon = len(self.widths), problem.horizon
         if count > MOST_PIECES or count * len(STAGES) * (form.size + form.unknowns) ** 2 > MOST_VALUES:
-            raise TooFine(f"it would need {count} pieces, which is too many for a model of this size")
+            raise Stuck(f"it would need {count} pieces, which is too many for a model of this size")
         self.constants, self.shares = form.constants(problem), inside(breaks, STAGES)
         self.lower, self.upper = (
             self.arrange(np.tile(bound, (TERMS, 1)), limit)

@@ -6,16 +6,13 @@ import logging
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
 
-import casadi as ca
 import numpy as np
 
+from covidocp.indirect.refine import Stuck
 from covidocp.indirect.start import Scout
-from covidocp.model.compiled import LOCK
-from covidocp.model.equations import column, rows
 from covidocp.model.method import Guess, Settings
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Step
-from covidocp.simulation.breaks import known_breaks
 from covidocp.simulation.margins import allowed_violation
 
 from .estimate import Estimate
@@ -28,31 +25,10 @@ from .start import spans, starts
 MOST_ROUNDS = 30
 PATIENCE = 5  # rounds that may pass without halving the distance from the tolerance
 LOWEST_LEVEL = 1e-13
-JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
+BROKEN = 1e-3  # of its size: a constraint that is missed by more is not being kept
 Round = tuple[float, bool, Callable[[], Solution]]
 
 log = logging.getLogger(__name__)
-
-
-def beyond_reach(problem: Problem) -> str | None:
-    """Why not even this sweep applies, or None if it does. Costates do not see a jump whose time can move."""
-    s, horizon = problem.symbols, problem.horizon
-    stepwise = [j for j, control in enumerate(problem.controls.values()) if control.stepwise]
-    controls = list(problem.controls.values())
-    if horizon.free and any(len(controls[j].change_times(0.0, horizon.upper)) for j in stepwise):
-        return "its horizon is free, and a control changes at set times"
-    if horizon.free and len(known_breaks(problem).jumps):
-        return "its horizon is free, and its equations jump in time"
-    with LOCK:
-        function = ca.Function("all", s.arguments, [ca.vertcat(s.dynamics, s.running, s.left - s.right)])
-        if not any(function.instruction_id(k) in JUMPS for k in range(function.n_instructions())):
-            return None
-        switches = column([node for node in ca.vertsplit(function.instructions_sx()) if node.op() in JUMPS])
-        needs = {symbol.name() for symbol in ca.symvar(switches)}
-        moving = [symbol.name() for symbol in ca.vertsplit(ca.vertcat(s.x, rows(s.u, stepwise)))]
-    if names := [name for name in moving if name in needs]:
-        return f"its equations jump at a time that depends on {', '.join(names)}"
-    return None
 
 
 class RiccatiSweep:
@@ -67,10 +43,13 @@ class RiccatiSweep:
             if (yield from self._follow(start, settings, history)):
                 return
             log.info("The sweep cannot keep the constraints from this start.")
+        if history:
+            raise Stuck("it finds no control that keeps the constraints")
 
     def _follow(self, point: Point, settings: Settings, history: list[Step]) -> Generator[Round, None, bool]:
         """Down the levels of the penalty. Returns whether the constraints came close to being kept."""
         tol, best, patience = settings.tol, np.inf, PATIENCE
+        gives = [np.inf, np.inf]
         for _ in range(MOST_ROUNDS):
             level, unit = point.penalty.level, point.penalty.unit
             point = converge(point, level * unit / 10, settings, history)
@@ -90,6 +69,9 @@ class RiccatiSweep:
             if ripe:  # the check refused it
                 tol, allowed = tol / 10, allowed / 10
             best, patience = (error, PATIENCE) if error < best / 2 else (best, patience - 1)
+            gives.append(estimate.give)
+            if gives[-1] > max(BROKEN, 0.8 * gives[-3]):  # a much harder penalty has made no difference
+                return False
             if patience < 0:
                 break
             need = max(estimate.bias / (tol / 4), estimate.give / (allowed / 2))
@@ -99,4 +81,4 @@ class RiccatiSweep:
             point = point.split(estimate.parts(max(reach, tol / 3), max(allowed_violation(reach) / 10, allowed / 3)))
             penalty = Penalty(point.course, level, max(unit, size), estimate.sizes.constraints, spans(point.course))
             point = Point(point.course, penalty, point.duals)
-        return estimate.give < 1e-3
+        return gives[-1] < BROKEN

@@ -1,0 +1,79 @@
+"""Which problems the sweeps take."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from covidocp.base.errors import InputError
+from covidocp.model.compiled import LOCK
+from covidocp.model.equations import column, rows
+from covidocp.model.problem import Problem
+from covidocp.simulation.breaks import known_breaks
+
+JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD}
+
+
+class OutOfReach(InputError):
+    """A sweep does not apply, for this `reason`."""
+
+    def __init__(self, name: str, reason: str) -> None:
+        super().__init__(f"A sweep cannot solve {name}: {reason}. Use the method collocation or shooting.")
+        self.name, self.reason = name, reason
+
+    def __reduce__(self) -> tuple[type[OutOfReach], tuple[str, str]]:
+        return OutOfReach, (self.name, self.reason)
+
+
+def refuse(problem: Problem, reason: str | None) -> None:
+    if reason:
+        raise OutOfReach(problem.name, reason)
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why a sweep that only minimises H does not apply to the problem, or None if it does."""
+    if problem.constraints:
+        kinds = " and ".join(dict.fromkeys(constraint.kind for constraint in problem.constraints))
+        return f"it has {kinds} constraints"
+    if problem.horizon.free:
+        return "its horizon is free"
+    if problem.decisions:
+        return f"{next(iter(problem.decisions))} is a decision"
+    if problem.symbols.peak.numel():
+        return "its objective has a peak"
+    for name, control in problem.controls.items():
+        if not control.off and (control.stepwise or control.rate is not None):
+            return f"{name} has {'levels' if control.levels else 'steps' if control.stepwise else 'a rate'}"
+    s = problem.symbols
+    with LOCK:
+        slope = ca.gradient(s.running + ca.dot(ca.SX.sym("lambda", s.x.numel()), s.dynamics), s.u)
+        # With the values written in, a weight of zero drops its term.
+        terms = ca.substitute(ca.horzcat(slope, ca.diag(ca.jacobian(slope, s.u))), s.p, ca.SX(ca.DM(problem.p)))
+        linear = [
+            name
+            for j, (name, lower, upper) in enumerate(zip(problem.controls, *problem.bounds, strict=True))
+            if lower < upper and terms[j, 1].is_zero() and not terms[j, 0].is_zero()
+        ]
+    if linear:
+        return f"its Hamiltonian is linear in {', '.join(linear)}, so the control is bang-bang or singular"
+    return None
+
+
+def beyond_reach(problem: Problem) -> str | None:
+    """Why not even this sweep applies, or None if it does. Costates do not see a jump whose time can move."""
+    s, horizon = problem.symbols, problem.horizon
+    stepwise = [j for j, control in enumerate(problem.controls.values()) if control.stepwise]
+    controls = list(problem.controls.values())
+    if horizon.free and any(len(controls[j].change_times(0.0, horizon.upper)) for j in stepwise):
+        return "its horizon is free, and a control changes at set times"
+    if horizon.free and len(known_breaks(problem).jumps):
+        return "its horizon is free, and its equations jump in time"
+    with LOCK:
+        function = ca.Function("all", s.arguments, [ca.vertcat(s.dynamics, s.running, s.left - s.right)])
+        if not any(function.instruction_id(k) in JUMPS for k in range(function.n_instructions())):
+            return None
+        switches = column([node for node in ca.vertsplit(function.instructions_sx()) if node.op() in JUMPS])
+        needs = {symbol.name() for symbol in ca.symvar(switches)}
+        moving = [symbol.name() for symbol in ca.vertsplit(ca.vertcat(s.x, rows(s.u, stepwise)))]
+    if names := [name for name in moving if name in needs]:
+        return f"its equations jump at a time that depends on {', '.join(names)}"
+    return None

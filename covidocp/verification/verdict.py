@@ -1,0 +1,220 @@
+"""Whether the methods' solutions of one problem confirm each other."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from covidocp.base.frozen import Named
+from covidocp.indirect.reach import obstacle
+from covidocp.model.problem import Problem
+from covidocp.model.solution import Solution, Status
+from covidocp.simulation.breaks import has_corners
+from covidocp.simulation.failure import BlowUp
+from covidocp.simulation.pricing import Price, price
+
+from .differences import APART, differences
+from .pontryagin import left_out, residual_limit, residuals
+from .tiers import has_tiers, neighbours
+
+COARSE_TOL = 1e-5  # what is asked of a sweep of second order
+COARSEST = 1e-3  # a sweep that is less accurate than this confirms nothing
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck:
+    """One problem's verdict, which `message` puts in words.
+
+    `solutions` holds the methods that ran, and `skipped` why the others do not apply. `prices` is what each method's
+    control costs by an integration of its own, and `best` the method whose optimum is the cheapest by that.
+    `differences` are the largest relative ones between two solutions that are optimal to `tol`, and `residuals` those
+    of Pontryagin's conditions along the direct solution.
+    """
+
+    problem: Problem
+    agree: bool
+    message: str
+    best: str | None
+    solutions: Mapping[str, Solution]
+    skipped: Mapping[str, str]
+    differences: Mapping[str, float]
+    residuals: Mapping[str, float]
+    prices: Mapping[str, float] = field(default_factory=Named)
+
+    def __repr__(self) -> str:
+        return f"<CrossCheck of {self.problem.name}: {self.message}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("status", "objective", "error", "seconds", "message")
+        methods = {name: {key: getattr(s, key) for key in keys} for name, s in self.solutions.items()}
+        for name, reason in self.skipped.items():
+            methods[name] = dict.fromkeys(keys) | {"status": "skipped", "message": reason}
+        return {
+            "agree": self.agree,
+            "message": self.message,
+            "best": self.best,
+            "methods": methods,
+            "differences": dict(self.differences),
+            "residuals": dict(self.residuals),
+            "prices": dict(self.prices),
+        }
+
+
+def coarse_sweep(problem: Problem) -> bool:
+    """Whether the sweep is counted at the accuracy that it reaches, and not held to `tol`."""
+    return bool(obstacle(problem)) or has_corners(problem)
+
+
+@dataclass(frozen=True)
+class _Answer:
+    """A method's solution, the accuracy to which it is held, and what its control really does, if that can be told."""
+
+    solution: Solution
+    tol: float
+    price: Price | None
+
+    @property
+    def optimal(self) -> bool:
+        return self.solution.status == Status.OPTIMAL
+
+    @property
+    def cost(self) -> float:
+        """Infinite for a control that is no policy at all."""
+        return np.inf if self.price is None or self.price.broken(2 * self.tol) else self.price.objective
+
+    def beats(self, other: _Answer) -> bool:
+        margin = 10 * max(self.tol, other.tol) * (other.price.sizes.objective if other.price else 0.0)
+        return self.cost < other.cost - margin
+
+    @property
+    def falsehood(self) -> str | None:
+        if self.price is None:
+            return "cannot be integrated again"
+        if broken := self.price.broken(2 * self.tol):
+            return f"breaks {', '.join(broken)}"
+        if not abs(self.price.objective - self.solution.objective) <= 10 * self.tol * self.price.sizes.objective:
+            return f"costs {self.price.objective:.10g}"
+        return None
+
+
+def _answer(solution: Solution, tol: float) -> _Answer:
+    try:
+        found = price(solution.problem, solution.trajectory.controls, tol) if solution.has_trajectory else None
+    except BlowUp:
+        found = None
+    log.info("The control by %s costs %.10g.", solution.method, found.objective if found else np.nan)
+    return _Answer(solution, tol, found)
+
+
+def judge(
+    solutions: Mapping[str, Solution], skipped: Mapping[str, str], tol: float, plainest: Solution | None = None
+) -> CrossCheck:
+    """They agree if all that ran are optimal, their controls cost the same to 10 tol, and the residuals are small.
+
+    A coarse sweep is held to its own accuracy, and can speak against the others only by a control that is better.
+    `plainest` is the direct solution as its method found it, before the reductions were undone.
+    """
+    problem = next(iter(solutions.values())).problem
+    answers = {name: _answer(s, tol) for name, s in solutions.items() if name != "sweep" or not coarse_sweep(problem)}
+    sweep = solutions["sweep"] if len(answers) < len(solutions) else None
+    coarse = sweep and _answer(sweep, float(np.clip(sweep.error, max(tol, COARSE_TOL), max(tol, COARSEST))))
+    optimal = {name: each for name, each in answers.items() if each.optimal}
+    pairs = [differences(a.solution, b.solution) for a, b in itertools.combinations(optimal.values(), 2)]
+    largest = Named((key, max(pair[key] for pair in pairs)) for key in (pairs[0] if pairs else ()))
+
+    notes = [
+        f"{'The sweep' if name == 'sweep' else name.capitalize()} does not apply: {reason}."
+        for name, reason in skipped.items()
+    ]
+    ranked, counted = dict(optimal), len(optimal)
+    if coarse and optimal and all(coarse.beats(each) for each in optimal.values()):
+        ranked["sweep"] = coarse
+    elif coarse and (reason := _uncounted(coarse, optimal)):
+        notes.append(f"The sweep is not counted: {reason}")
+    else:
+        counted += coarse is not None
+    best = min((name for name in ranked if ranked[name].cost < np.inf), key=lambda n: ranked[n].cost, default=None)
+    faults = [*_failures(answers), *(_rivalry(ranked, best) if best else ())]
+
+    along = [s for s in (*(each.solution for each in optimal.values()), *solutions.values()) if s.method != "sweep"]
+    direct = plainest or next((s for s in along if s.has_trajectory), None)
+    found, limit = residuals(direct) if direct else Named[float](), residual_limit(tol)
+    if direct and (large := [f"{name} {value:.1e}" for name, value in found.items() if not value <= limit]):
+        faults.append(
+            f"The solution by {direct.method} misses Pontryagin's conditions by more than {limit:.0e}: "
+            f"{', '.join(large)}."
+        )
+    notes += [left_out(direct.problem)] if direct else []
+
+    if faults:
+        words = faults
+    elif has_tiers(problem) and best:
+        agree, text = neighbours(optimal[best].solution, tol)
+        words, faults = [text], [] if agree else [text]
+    elif len(optimal) < 2:
+        faults = words = ["One method alone confirms nothing."]
+    else:
+        words = [_agreement(optimal, largest, limit, coarse if counted > len(optimal) else None)]
+        notes += ["So this rests on the two transcriptions and the residuals."] * (counted == 2)
+    everything = answers | ({"sweep": coarse} if coarse else {})
+    prices = Named((name, each.price.objective) for name, each in everything.items() if each.price)
+    message = " ".join(filter(None, words + notes))
+    return CrossCheck(problem, not faults, message, best, Named(solutions), Named(skipped), largest, found, prices)
+
+
+def _uncounted(sweep: _Answer, optimal: Mapping[str, _Answer]) -> str | None:
+    if not sweep.optimal:
+        return f"it is {sweep.solution.status}. {sweep.solution.message.split('. ')[0].rstrip('.')}."
+    if sweep.falsehood:
+        return f"its control {sweep.falsehood}."
+    if any(each.beats(sweep) for each in optimal.values()):
+        return f"it found a worse local optimum, {sweep.cost:.6g}."
+    return None
+
+
+def _failures(answers: Mapping[str, _Answer]) -> Iterator[str]:
+    failures: dict[str, list[str]] = {}
+    for name, each in answers.items():
+        if not each.optimal:
+            failures.setdefault(f"{each.solution.status}: {each.solution.message}", []).append(name)
+        elif each.falsehood:
+            yield f"By {name} it is called optimal at {each.solution.objective:.10g}, but its control {each.falsehood}."
+    yield from (f"By {' and '.join(names)} it is {failure}" for failure, names in failures.items())
+
+
+def _rivalry(ranked: Mapping[str, _Answer], best: str) -> Iterator[str]:
+    worst = max((name for name in ranked if ranked[name].cost < np.inf), key=lambda name: ranked[name].cost)
+    if ranked[best].beats(ranked[worst]):
+        apart = differences(ranked[best].solution, ranked[worst].solution)
+        distinct = max(apart["states"], apart["controls"]) > APART
+        yield (
+            f"The methods {'found different local optima' if distinct else 'disagree by more than 10 tol'}. "
+            f"The better one is that of {best}, {ranked[best].cost:.10g}, against {ranked[worst].cost:.10g} by {worst}."
+        )
+
+
+def _agreement(
+    optimal: Mapping[str, _Answer], largest: Mapping[str, float], limit: float, sweep: _Answer | None
+) -> str:
+    def digits(difference: float) -> int:
+        return int(-np.log10(max(difference, 1e-12)))
+
+    text = f"{'Three independent' if len(optimal) + bool(sweep) == 3 else 'Two'} methods agree"
+    if sweep:
+        apart = max(differences(each.solution, sweep.solution)["objective"] for each in optimal.values())
+        text += f": {' and '.join(optimal)} to {digits(largest['objective'])} digits, and the sweep"
+        text += f" to {digits(max(apart, sweep.solution.error))}."
+    else:
+        text += f" to {digits(largest['objective'])} digits."
+    if largest["states"] > max(APART, 10 * limit):
+        text += " They reach that cost by different paths, so the optimum is not unique, or is very flat."
+    elif max(largest["controls"], largest["costates"]) > max(APART, 10 * limit):
+        text += " Their controls or costates differ where the cost hardly depends on them."
+    return text
