@@ -36,7 +36,9 @@ def crossed(probe: Probe, node: ca.SX) -> bool:
     return bool(gaps.min() < 0 < gaps.max())
 
 
-def responses(problem: Problem, points: Sequence[Array], expressions: ca.SX, corners: list[ca.SX]) -> list[Array | None]:
+def responses(
+    problem: Problem, points: Sequence[Array], expressions: ca.SX, corners: list[ca.SX]
+) -> list[Array | None]:
     """For each corner, the slopes of the expressions in its value, at some values of its arguments: (points, expressions).
 
     It is None where they all vanish on the corner itself, as in max(0, x)^2, which is smooth.
@@ -49,7 +51,10 @@ def responses(problem: Problem, points: Sequence[Array], expressions: ca.SX, cor
     for i, node in enumerate(corners):
         slopes = Pointwise([*problem.symbols.arguments, nudges], [ca.jacobian(nudged, nudges[i])])
         a, b = (ca.SX(0), ca.SX(0)) if node.op() == ca.OP_FABS else sides(node)
-        offsets = Pointwise(problem.symbols.arguments, [column([0.0, a - node, b - node])])(*points)[0].T[..., None] * np.eye(len(corners))[i]
+        offsets = (
+            Pointwise(problem.symbols.arguments, [column([0.0, a - node, b - node])])(*points)[0].T[..., None]
+            * np.eye(len(corners))[i]
+        )
         here, at_a, at_b = np.nan_to_num(slopes(*points, offsets)[0])
         found.append(here if at_a.any() and at_b.any() else None)
     return found

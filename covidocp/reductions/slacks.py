@@ -82,7 +82,9 @@ def convex_by_costates(problem: Problem, corners: list[ca.SX], rough: Solution) 
     corners = list(itertools.compress(corners, met))
     weights = np.column_stack([rough.trajectory.costates(t), np.ones(len(t))])
     found = []
-    for node, slopes in zip(corners, responses(problem, _points(rough, t), ca.vertcat(s.dynamics, s.running), corners), strict=True):
+    for node, slopes in zip(
+        corners, responses(problem, _points(rough, t), ca.vertcat(s.dynamics, s.running), corners), strict=True
+    ):
         if slopes is not None:
             rise = (weights * slopes).sum(axis=1) * (-1 if node.op() == ca.OP_FMIN else 1)
             found += [node] if rise.min() > -NOISE * rise.max() else []

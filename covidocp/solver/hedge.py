@@ -16,12 +16,13 @@ import numpy as np
 from covidocp.base.errors import InputError
 from covidocp.base.frozen import Array, Named
 from covidocp.model.method import Guess, Settings
-from covidocp.model.piecewise import Piecewise
+from covidocp.model.piecewise import Piecewise, merged
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Member, Solution, Status
-from covidocp.reductions.quadrature import Slopes, weighted
 from covidocp.reductions.reduction import choosing, laws_of
-from covidocp.reductions.stack import Stack
+from covidocp.reductions.samples.courses import Courses
+from covidocp.reductions.samples.quadrature import Slopes, bins, weighted
+from covidocp.reductions.samples.stack import Stack
 from covidocp.reductions.tiers.periods import tiered
 from covidocp.simulation.ensemble import by_risk
 from covidocp.simulation.failure import BlowUp
@@ -29,132 +30,147 @@ from covidocp.simulation.margins import allowed_violation
 from covidocp.simulation.pricing import Price, price
 
 from .checked import checked
-from .route import Route, loosened
+from .route import Route, loosened, shortened
 
-FEW_STATES = 16  # a stack of no more is solved whole
-ROUGH = 1e-4  # the tol while rows are still being added
+FEW_STATES = 12  # a stack of no more is solved whole
+ROUGH = 1e-4  # the tol while the rows are still being chosen
+NEAR, FAR = 3e-3, 5e-2  # of a limit: a row that comes so near may bind, and one that stays so far will not
+MOST_ADDED = 3  # rows, for one constraint in one round
 FIRST_MISMATCH = 3e-3  # of the weighted slopes, relative to the mean's
 EXACT = 1e-10  # a mismatch that is only rounding, as where the cost does not depend on the row
-CAUTION = 10.0  # times the cost that a mismatch seems to have
-MOST_ROUNDS = 20
+CAUTION = 5.0  # times the cost that a mismatch seems to have
+MOST_ROUNDS = 30
+PRICING_SHARE = 0.1  # of the time, that is kept for integrating every row
 
 log = logging.getLogger(__name__)
 
 
 class Hedge:
-    """`guarded` and `weights` are the rows in the stack. `curvature` turns a mismatch of the slopes into a cost."""
+    """One solve. `guarded` and `weights` are the rows in the stack."""
 
-    def __init__(self, route: Route, problem: Problem, table: Sequence[Mapping[str, float]], risk: str) -> None:
+    def __init__(
+        self, route: Route, problem: Problem, table: Sequence[Mapping[str, float]], risk: str, settings: Settings
+    ) -> None:
         if tiered(problem) and problem.symbols.peak.numel():
             raise InputError(
                 "Levels and a peak cannot both be solved over many rows. Limit the peak by a path constraint."
             )
         self.route, self.problem, self.table, self.risk = route, problem, table, risk
+        self.settings, self.last_moment = shortened(settings, 1 - PRICING_SHARE), settings.deadline
         self.rows = [problem.replace(set=values) for values in table]
         self.whole = bool(tiered(problem)) or len(table) * len(problem.states) <= FEW_STATES
-        self.guarded = set(range(len(table))) if self.whole else self._tightest()
-        self.weights = dict.fromkeys(self.guarded, 1 / len(self.guarded))
-        self.curvature = np.nan
-        self._earlier: list[tuple[Slopes, dict[int, float], bool]] = []
+        self.guarded, self._dropped, self._narrowest = set(range(len(table))), set[int](), set[int]()
+        self.weights = dict.fromkeys(self.guarded, 1 / len(table))
+        self._curvature = np.nan  # the relative cost of a mismatch of the slopes, over its square
+        # It is measured between two rounds that differ only in their weights: in no guarded row, and not in their tol.
+        self._before: tuple[Slopes, dict[int, float], bool] | None = None
 
-    def solve(self, settings: Settings, guess: Guess | None) -> Solution:
-        rough, answer = not self.whole and settings.tol < ROUGH, None
-        for _ in range(MOST_ROUNDS):
-            rows = {r: self.rows[r] for r in sorted({*self.guarded, *self.weights})}
-            stack = Stack(self.problem, rows, self.guarded, self.weights if self.risk == "mean" else None)
-            own = loosened(settings, ROUGH) if rough else settings
-            log.info("Solving a stack of %d of the %d rows, to a tol of %g.", len(rows), len(self.rows), own.tol)
-            if isinstance(guess, Solution):
-                guess = laws_of(guess, self.problem) if guess.has_trajectory else None
-            candidates = self.route.candidates(stack.plainer, own, guess)
-            inner = next(candidates) if rough else checked(candidates, own)
-            if not inner.has_trajectory:
-                if answer is None or inner.status == Status.INFEASIBLE:
-                    return dataclasses.replace(inner, problem=self.problem, risk=self.risk)
-                break
-            try:
-                answer, prices = self._priced(stack, inner, own)
-                wanting = self._wanting(prices, own.tol)
-                doubt = self._reweigh(stack, inner, prices, wanting, settings, steady=not (rough or wanting))
-            except (BlowUp, TimeoutError) as error:
-                if answer is None:
-                    return self._failed(inner, error)
-                break
-            guess = answer = dataclasses.replace(answer, error=inner.error + doubt)
-            if not (rough or wanting) and (answer.error <= settings.tol or inner.status != Status.OPTIMAL):
-                return answer
-            self.guarded |= wanting
-            rough &= bool(wanting) or doubt > ROUGH
-            if settings.seconds_left <= 0:
-                break
-        assert answer is not None
-        late, broken = settings.seconds_left <= 0, sum(bool(member.breaks) for member in answer.members)
-        message = "The time limit ran out" if late else "The solve stopped"
-        message += f" while {broken} rows still broke a constraint." if broken else " before the policy had settled."
-        message += " Raise it, or loosen tol." if late else " Loosen tol, or use fewer rows."
-        return dataclasses.replace(
-            answer, status=Status.INACCURATE, message=message, error=max(answer.error, 2 * settings.tol)
-        )
+    def solve(self, guess: Guess | None) -> Solution:
+        settings, rough, best = self.settings, not self.whole, None
+        try:
+            if not self.whole:
+                self._begin()
+            for _ in range(MOST_ROUNDS):
+                stack, inner = self._stacked(loosened(settings, ROUGH) if rough else settings, guess, rough)
+                if not inner.has_trajectory:
+                    if best is None or inner.status == Status.INFEASIBLE:
+                        return dataclasses.replace(inner, problem=self.problem, risk=self.risk)
+                    break
+                if best is not None and settings.seconds_left <= 0 and inner.error > best[1].error:
+                    break
+                best, guess = (stack, inner), inner
+                wanting, doubt = (set[int](), 0.0) if self.whole else self._review(stack, inner, rough)
+                if not rough and (inner.error + doubt <= settings.tol or inner.status != Status.OPTIMAL):
+                    answer, prices = self._priced(stack, inner)
+                    wanting = self._breaking(prices)
+                    if not wanting or inner.status != Status.OPTIMAL:
+                        return dataclasses.replace(answer, error=inner.error + doubt)
+                self.guarded |= wanting
+                rough &= bool(wanting) or doubt > ROUGH
+        except TimeoutError:
+            log.info("The time limit ran out while the rows were being chosen.")
+        except BlowUp as error:
+            return self._failed(f"In one of the rows {error}. Check its values.")
+        return self._unsettled(best)
 
-    def _reweigh(
-        self, stack: Stack, inner: Solution, prices: list[Price], wanting: set[int], settings: Settings, *, steady: bool
-    ) -> float:
-        """What the weights may have cost, relative to the objective. New ones are then chosen for the next round."""
-        if self.whole or self.risk != "mean":
-            return 0.0
-        slopes = Slopes(self._chosen(stack, inner), stack.policy(inner), prices, settings)
-        if self._earlier:
-            before, weights, was_steady = self._earlier[-1]
-            # Later on, the policy moves more for a new row or a tighter tol than for the weights.
-            if len(self._earlier) <= 2 or was_steady:
-                self.curvature = np.fmax(self.curvature, before.curvature(slopes, weights))
-        self._earlier.append((slopes, self.weights, steady))
-        mismatch = slopes.mismatch(self.weights)
-        doubt = 0.0 if mismatch < EXACT else float(np.nan_to_num(CAUTION * self.curvature * mismatch**2, nan=np.inf))
-        # The policy will move, and the slopes with it, so the weights are fitted with room to spare.
-        needed = np.sqrt(settings.tol / (CAUTION * self.curvature + 1e-300)) / 10
-        wanted = FIRST_MISMATCH if wanting or doubt > ROUGH else min(needed, mismatch / 3) if steady else needed
-        self.weights = weighted(slopes, sorted(self.guarded | wanting), float(np.fmin(wanted, FIRST_MISMATCH)))
-        return doubt
+    def _stacked(self, settings: Settings, guess: Guess | None, rough: bool) -> tuple[Stack, Solution]:
+        rows = {r: self.rows[r] for r in sorted({*self.guarded, *self.weights})}
+        stack = Stack(self.problem, rows, self.guarded, self.weights if self.risk == "mean" else None)
+        log.info("Solving a stack of %d of the %d rows, to a tol of %g.", len(rows), len(self.rows), settings.tol)
+        if isinstance(guess, Solution) and guess.problem.equations is not stack.plainer.equations:
+            guess = laws_of(guess, self.problem) if guess.has_trajectory else None
+        candidates = self.route.candidates(stack.plainer, settings, guess)
+        return stack, next(candidates) if rough else checked(candidates, settings)
 
-    def _failed(self, inner: Solution, error: Exception) -> Solution:
-        message = f"In one of the rows {error}. Check its values."
-        if isinstance(error, TimeoutError):
-            message = "The time limit ran out before every row was simulated. Raise it."
-        return Solution(self.problem, inner.method, Status.FAILED, message, risk=self.risk)
-
-    def _tightest(self) -> set[int]:
-        """To begin with: the row that fares worst under a middling policy, and those with the narrowest bounds."""
+    def _begin(self) -> None:
+        """With the row that fares worst under a middling policy, and those with the narrowest bounds."""
         problem, (lower, upper) = self.problem, np.array([row.bounds for row in self.rows]).swapaxes(0, 1)
         middling = np.where(
             np.isfinite(upper - lower).all(axis=0), 0.7 * lower.max(axis=0) + 0.3 * upper.min(axis=0), problem.idle
         )
-        policy = Piecewise(np.array([problem.start, problem.horizon.value]), np.ones(1), middling[None, None])
-
-        def badness(r: int) -> tuple[float, float]:
-            try:
-                found = price(self.rows[r], policy, ROUGH)
-            except BlowUp:
-                return np.inf, np.inf
-            return max(found.missed / found.sizes.constraints, default=0.0), found.objective
-
-        varying = (np.ptp(np.nan_to_num(lower), axis=0) > 0) | (np.ptp(np.nan_to_num(upper), axis=0) > 0)
-        return {
-            max(range(len(self.rows)), key=badness),
-            *lower.argmax(axis=0)[varying].tolist(),
-            *upper.argmin(axis=0)[varying].tolist(),
+        breaks = np.linspace(problem.start, problem.horizon.value, 101)
+        courses = Courses(
+            self.rows, Piecewise(breaks[[0, -1]], np.ones(1), middling[None, None]), breaks, self.settings
+        )
+        worst = np.column_stack([courses.missed.max(axis=1), courses.costs]).argmax(axis=0)[0]
+        lower, upper = np.nan_to_num(lower), np.nan_to_num(upper)
+        self._narrowest = {
+            *lower.argmax(axis=0)[np.ptp(lower, axis=0) > 0].tolist(),
+            *upper.argmin(axis=0)[np.ptp(upper, axis=0) > 0].tolist(),
         }
+        self.guarded, self.weights = {int(worst), *self._narrowest}, {int(worst): 1.0}
 
-    def _chosen(self, stack: Stack, inner: Solution) -> list[Problem]:
-        return [choosing(row, stack.choices(inner)) for row in self.rows]
+    def _review(self, stack: Stack, inner: Solution, rough: bool) -> tuple[set[int], float]:
+        """The rows that want guarding, and what the weights may have cost. New ones are chosen for the next round."""
+        rows, policy = [choosing(row, stack.choices(inner)) for row in self.rows], stack.policy(inner)
+        sizes = price(rows[min(self.guarded)], policy, ROUGH).sizes
+        breaks = merged(policy.breaks, *bins(self.problem, inner.horizon))
+        courses = Courses(rows, policy, breaks, self.settings)
+        excess = courses.missed / sizes.constraints
+        if self.risk == "worst":
+            dearer = np.nan_to_num(courses.costs - inner.objective, nan=np.inf) / sizes.objective
+            excess = np.dstack([excess, np.repeat(dearer[:, None], excess.shape[1], axis=1)])
+        wanting = self._leading(excess) if rough else set()
+        if wanting:
+            slack = {r for r in self.guarded - self._dropped - self._narrowest if excess[r].max() < -FAR}
+            self.guarded, self._dropped = self.guarded - slack, self._dropped | slack
+        if self.risk == "worst":
+            self.weights = {}
+            return wanting, 0.0
+        return wanting, self._reweigh(Slopes(rows, courses, sizes.objective, self.settings), wanting, rough)
 
-    def _priced(self, stack: Stack, inner: Solution, settings: Settings) -> tuple[Solution, list[Price]]:
-        """The stack's answer, with every row simulated under it, and the problem's own values for the states."""
-        policy, deadline = stack.policy(inner), settings.deadline + 0.5
-        prices = [price(row, policy, settings.tol, deadline) for row in self._chosen(stack, inner)]
-        own = price(choosing(self.problem, stack.choices(inner)), policy, settings.tol, deadline)
+    def _leading(self, excess: Array) -> set[int]:
+        """The rows that come near a limit at a time when they are ahead of all that are guarded."""
+        found: set[int] = set()
+        for own in np.moveaxis(excess, -1, 0):
+            for _ in range(MOST_ADDED):
+                ahead = own > np.maximum(own[list(self.guarded | found)].max(axis=0), -NEAR) + EXACT
+                if ahead.any():
+                    found.add(int(np.where(ahead, own, -np.inf).max(axis=1).argmax()))
+        return found
+
+    def _reweigh(self, slopes: Slopes, wanting: set[int], rough: bool) -> float:
+        if self._before is not None and (self._before[2] == rough or np.isnan(self._curvature)):
+            self._curvature = self._before[0].curvature(slopes, self._before[1])
+        self._before = None if wanting else (slopes, self.weights, rough)
+        mismatch = slopes.mismatch(self.weights)
+        doubt = 0.0 if mismatch < EXACT else float(np.nan_to_num(CAUTION * self._curvature * mismatch**2, nan=np.inf))
+        log.info("The weights miss the slopes of the mean by %.1e, which may cost %.1e.", mismatch, doubt)
+        # The policy will move, and the slopes with it, so the weights are fitted with room to spare.
+        needed = np.sqrt(self.settings.tol / (CAUTION * np.nan_to_num(self._curvature, nan=0.1) + 1e-300)) / 4
+        first = self.guarded | wanting if wanting else {*self.guarded, *self.weights}
+        self.weights = weighted(slopes, sorted(first), FIRST_MISMATCH if wanting else min(needed, FIRST_MISMATCH))
+        return doubt
+
+    def _priced(self, stack: Stack, inner: Solution) -> tuple[Solution, list[Price]]:
+        """The stack's answer, with every row integrated under it, and the problem's own values for the states."""
+        tol = self.settings.tol if inner.status == Status.OPTIMAL else max(self.settings.tol, min(inner.error, ROUGH))
+        own, *prices = (
+            price(choosing(row, stack.choices(inner)), stack.policy(inner), tol, self.last_moment)
+            for row in [self.problem, *self.rows]
+        )
         members = tuple(
-            Member(Named(values), found.objective, tuple(found.broken(settings.tol)))
+            Member(Named(values), found.objective, found.broken(tol))
             for values, found in zip(self.table, prices, strict=True)
         )
         objective = by_risk((member.objective for member in members), self.risk)
@@ -162,8 +178,9 @@ class Hedge:
             stack.back(inner, own.states), objective=objective, members=members, risk=self.risk
         ), prices
 
-    def _wanting(self, prices: list[Price], tol: float) -> set[int]:
+    def _breaking(self, prices: list[Price]) -> set[int]:
         """Of the rows that are not guarded: the one that breaks each constraint most, and the one that costs most."""
+        tol = self.settings.tol
         excess: Array = np.array([each.missed / each.sizes.constraints - allowed_violation(tol) for each in prices])
         if self.risk == "worst":
             costs = np.array([each.objective for each in prices])
@@ -172,3 +189,22 @@ class Hedge:
             )
         excess[list(self.guarded)] = 0.0
         return set(excess.argmax(axis=0)[excess.max(axis=0) > 0].tolist())
+
+    def _unsettled(self, best: tuple[Stack, Solution] | None) -> Solution:
+        late = self.settings.seconds_left <= 0
+        try:
+            if best is None:
+                raise TimeoutError
+            answer = self._priced(*best)[0]
+        except TimeoutError:
+            return self._failed("The time limit ran out before every row had an answer. Raise it.")
+        except BlowUp as error:
+            return self._failed(f"In one of the rows {error}. Check its values.")
+        broken = sum(bool(member.breaks) for member in answer.members)
+        message = "The time limit ran out" if late else "The solve stopped"
+        message += f" while {broken} rows still broke a constraint." if broken else " before the policy had settled."
+        message += " Raise it, or loosen tol." if late else " Loosen tol, or use fewer rows."
+        return dataclasses.replace(answer, status=Status.INACCURATE, message=message, error=np.inf)
+
+    def _failed(self, message: str) -> Solution:
+        return Solution(self.problem, self.route.method, Status.FAILED, message, risk=self.risk)

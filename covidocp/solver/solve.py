@@ -96,7 +96,7 @@ class Solver:
             else:
                 from .hedge import Hedge
 
-                solution = Hedge(self._route, problem, self._table, self._risk).solve(early, guess)
+                solution = Hedge(self._route, problem, self._table, self._risk, settings).solve(guess)
             if solution.status == Status.OPTIMAL and _has_levels(problem):
                 solution = dataclasses.replace(
                     solution, message="The best of all sequences of tiers, confirmed by integrating it again."

@@ -15,7 +15,7 @@ from covidocp.model.method import Guess, Settings
 from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status
-from covidocp.reductions.adjoint import Adjoint, sensitivities
+from covidocp.reductions.tiers.adjoint import Adjoint, sensitivities
 from covidocp.reductions.draft import Draft
 from covidocp.reductions.reduction import choosing
 from covidocp.reductions.tiers.held import Held
@@ -99,7 +99,11 @@ def _given(problem: Problem, free: list[str]) -> Problem:
     """For the tree: without the constraints that the other controls will see to, once the tiers are chosen."""
     draft = Draft(problem)
     others = ca.vertcat(ca.SX(0, 1), *(draft.controls[name].symbol for name in free if name in draft.controls))
-    draft.conditions = [each for each in draft.conditions if each.constraint.relation != "==" and not ca.depends_on(each.left - each.right, others)]
+    draft.conditions = [
+        each
+        for each in draft.conditions
+        if each.constraint.relation != "==" and not ca.depends_on(each.left - each.right, others)
+    ]
     draft.decisions = {}
     return draft.problem()
 

@@ -16,11 +16,11 @@ from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Trajectory
 
-from .draft import Condition, Draft, Value
-from .peak import ceiling
-from .probe import Probe
-from .reduction import choosing
-from .tiers.periods import tiered
+from covidocp.reductions.draft import Condition, Draft, Value
+from covidocp.reductions.peak import ceiling
+from covidocp.reductions.probe import Probe
+from covidocp.reductions.reduction import choosing
+from covidocp.reductions.tiers.periods import tiered
 
 
 class Stack:
