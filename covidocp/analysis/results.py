@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import html
 from typing import TYPE_CHECKING, Any
 
 from covidocp.base.errors import InputError
 from covidocp.output import words
+from covidocp.output.cells import cells
+from covidocp.output.display import html
 from covidocp.output.files import Folder, check_format, figure_names, result_folder, write_csv, write_json
+from covidocp.output.overview import Section
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,15 +57,11 @@ def parameter_rows(analysis: Analysis) -> list[tuple[str, float, float, float | 
 
 def to_html(analysis: Analysis) -> str:
     """What a notebook shows."""
-    import pandas as pd
-
-    tables = [pd.DataFrame(parameter_rows(analysis)[:MOST_PARAMETERS], columns=PARAMETER_HEADER)]
+    title = f"{analysis.problem.name}: R0 = {analysis.r0:.10g}"
+    told = [Section(title, cells(parameter_rows(analysis)[:MOST_PARAMETERS]), PARAMETER_HEADER)]
     if analysis.correlations:
-        tables.append(pd.DataFrame(analysis.correlations.rows(), columns=["sampled", "PRCC with R0", "p-value"]))
-    look = {"index": False, "na_rep": "", "float_format": "{:.6g}".format}
-    parts = [f"<p><b>{html.escape(analysis.problem.name)}</b>: R<sub>0</sub> = {analysis.r0:.10g}</p>"]
-    parts += [table.astype(dict.fromkeys(table.columns[1:], float)).to_html(**look) for table in tables]
-    return "\n".join([*parts, *(f"<p>{html.escape(warning)}</p>" for warning in analysis.warnings)])
+        told.append(Section("", cells(analysis.correlations.rows()), ("sampled", "PRCC with R0", "p-value")))
+    return html([*told, Section(sentences=analysis.warnings)])
 
 
 def save(analysis: Analysis, folder: Folder, r0: pd.Series | None, format: str) -> None:

@@ -10,7 +10,7 @@ import casadi as ca
 
 from covidocp.base.errors import InputError
 from covidocp.indirect.follow import follow
-from covidocp.indirect.hamiltonian import obstacle
+from covidocp.indirect.reach import obstacle
 from covidocp.model.compiled import LOCK
 from covidocp.model.expression import parse
 
@@ -36,8 +36,6 @@ def cost_of_following(system: System, faulty: Mapping[str, Expr]) -> tuple[Cost 
     problem = system.problem
     if not problem.controls:
         return None, "There are no controls, so following it costs nothing."
-    if system.peak is not None or any(law.kind == "stepwise" for law in system.laws.values()):
-        return None, f"{UNKNOWN}, because a sweep that follows given equations takes no steps and no peak."
     if reason := obstacle(problem):
         return None, f"{UNKNOWN}, because a sweep cannot solve this problem: {reason}."
     try:

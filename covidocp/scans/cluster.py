@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import pickle
 import queue
+import threading
 import time
 import uuid
-from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
@@ -35,7 +36,7 @@ def connect(scheduler: Any) -> Iterator[Any]:
     if not isinstance(scheduler, str) or not scheduler.strip():  # Dask would start a cluster of its own
         raise InputError("Give the scheduler's address, as `dask scheduler` prints it, or a distributed.Client.")
     try:
-        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = _in_time(lambda: Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at '{scheduler}' ({error}). Give the address that `dask scheduler` prints."
@@ -45,6 +46,25 @@ def connect(scheduler: Any) -> Iterator[Any]:
     finally:
         with suppress(TimeoutError):  # a frozen scheduler does not answer a goodbye either
             client.close(timeout=ANSWER_SECONDS)
+
+
+def _in_time(make_client: Callable[[], Any]) -> Any:
+    """Dask limits the wait for a connection, but not that for a frozen scheduler's greeting."""
+    made: Future[Any] = Future()
+
+    def make() -> None:
+        try:
+            made.set_result(make_client())
+        except Exception as error:
+            made.set_exception(error)
+
+    thread = threading.Thread(target=make, daemon=True)
+    thread.start()
+    thread.join(CONNECT_SECONDS + ANSWER_SECONDS)
+    if not made.done():
+        made.add_done_callback(lambda late: late.exception() or late.result().close())
+        raise TimeoutError("it does not answer")
+    return made.result()
 
 
 def run(client: Any, job: Job, tasks: Sequence[Task]) -> Generator[Record, None, None]:

@@ -18,6 +18,9 @@ from covidocp.base.frozen import Named
 from covidocp.model.compiled import LOCK
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status
+from covidocp.output.cells import cells
+from covidocp.output.display import html
+from covidocp.output.overview import Section
 from covidocp.simulation.outcomes import Outcomes
 from covidocp.simulation.simulate import Simulation, simulate
 from covidocp.solver.solve import Solver
@@ -43,7 +46,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         table = self.to_frame()
         filled = table.loc[:, (table.notna() & (table != "")).any()]
-        return str(filled.to_html(index=False, na_rep="", float_format="{:.6g}".format))
+        return html([Section(self.problem.name, cells(filled.to_numpy()), list(filled))])
 
     @property
     def settled(self) -> bool:

@@ -292,6 +292,9 @@ def test_a_frozen_scheduler_stops_the_scan(problem, monkeypatch):
         try:
             with pytest.raises(covidocp.InputError, match="scheduler has not answered"):
                 covidocp.scan(problem, {"r": [1, 2]}, scheduler=cluster.scheduler_address, progress=freeze)
+            monkeypatch.setattr(scans_cluster, "CONNECT_SECONDS", 0.5)
+            with pytest.raises(covidocp.InputError, match="Cannot reach"):
+                covidocp.scan(problem, {"r": [1, 2]}, scheduler=cluster.scheduler_address)
         finally:
             thaw.set()
 

@@ -55,4 +55,4 @@ def test_the_table_has_each_strategys_decisions_and_the_figure_its_name(groups):
     assert dict(table["objective"]) == pytest.approx({"v": 7 * math.tanh(1), "v_a": 6 + math.tanh(1), "none": 7})
     assert list(table["chosen_burden"]) == pytest.approx([2, 2, 2], rel=1e-5)
     assert sum(bool(text.get_text()) for text in frontier_figure(comparison).axes[0].texts) == 3
-    assert "<td>v_a</td>" in comparison._repr_html_() and "message" not in comparison._repr_html_()
+    assert ">v_a</td>" in comparison._repr_html_() and "message" not in comparison._repr_html_()
