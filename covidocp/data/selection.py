@@ -84,7 +84,8 @@ def label_columns(
         j for j in columns if len(set(columns[j])) <= (2 if j in worded else 1) * most and groups([j]) > groups([])
     ]
     found.sort(key=lambda j: (j not in worded, bool(CODE.search(table.names[j]))))
-    needed, every = [], groups(found)
+    needed: list[int] = []
+    every = groups(found)
     for j in found:
         needed += [j] if groups([*needed, j]) > groups(needed) else []
     for j in needed[::-1]:
@@ -104,7 +105,8 @@ def totals(labels: Mapping[str, Sequence[str]], times: Sequence[Hashable], value
 
 def _total_among(labels: Sequence[str], times: Sequence[Hashable], values: Array) -> str | None:
     """The label whose rows are the total of the others: by its name, or because the numbers add up."""
-    names, moments = ({item: i for i, item in enumerate(dict.fromkeys(items))} for items in (labels, times))
+    names = {name: i for i, name in enumerate(dict.fromkeys(labels))}
+    moments = {time: i for i, time in enumerate(dict.fromkeys(times))}
     sums = np.zeros((len(names), len(moments)))
     np.add.at(sums, ([names[name] for name in labels], [moments[time] for time in times]), np.nan_to_num(values))
     whole = sums.sum(axis=0)

@@ -169,7 +169,7 @@ class _Reader:
             raise InputError(f"'{text}' has no values in the rows used. Check the columns, --where, --from and --to.")
         if self.layout.repeated == "sum":
             columns = [self.values[column] for _, column in self.table.terms(text)]
-            given = ~np.isnan(columns).all(axis=0)
+            given = np.sum(~np.isnan(columns), axis=0) > 0
             if lost := sum(given[i].any() for i, value in zip(at.values(), total, strict=True) if np.isnan(value)):
                 self.warnings.append(f"The sum of '{text}' lacks a part at {lost} of its times, which are left out.")
         return dict(zip(at, total, strict=True))

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
@@ -47,6 +48,15 @@ def doubts(
             yield f"{name} has no effect on what is observed, so the data say nothing about it."
         elif i not in explained and (math.isinf(errors[i]) or (errors[i] > abs(minimum.values[i]) and not held[i])):
             yield f"The data do not determine {name}: its standard error exceeds its value. Fix it, or observe more."
+
+
+def shifted(problem: Problem, seen: Observations) -> Iterator[str]:
+    """Numbered rows that start late are moved to time 0, while what the equations do in time stays where it is."""
+    if not seen.dates and seen.origin and ca.depends_on(problem.symbols.dynamics, problem.symbols.t):
+        yield (
+            f"The first row, at {seen.origin:g}, is taken as t = 0, and the equations depend on t. If the numbers in "
+            f"'{seen.column}' are the model's own time, give --from 0."
+        )
 
 
 def negatives(problem: Problem, fitted: Problem) -> Iterator[str]:

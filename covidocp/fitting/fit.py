@@ -170,6 +170,7 @@ def fit(
         seen = dataclasses.replace(seen, values=np.where(seen.values < 0, np.nan, seen.values))
         noise = Counts(np.full(len(pairs), 0.0 if likelihood == "poisson" else FIRST_EXCESS))
     with _quietly():
+        warnings += diagnostics.shifted(problem, seen) if start is None else ()
         unknowns = Unknowns(problem, free, bounds or {})
         inputs.refuse_too_few(problem, seen, unknowns, series)
         inputs.refuse_open_decisions(problem, list(pairs), unknowns, seen)

@@ -49,8 +49,8 @@ def paired(observe: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
 
 def refuse_too_few(problem: Problem, seen: Observations, unknowns: Unknowns, series: Sequence[str]) -> None:
     known = ~np.isnan(seen.values)
-    for column, some in zip(series, known.any(axis=0), strict=True):
-        if not some:
+    for column, some in zip(series, known.T, strict=True):
+        if not some.any():
             raise InputError(f"'{column}' is negative throughout, so it holds no counts. Use --likelihood normal.")
     if known.sum() < len(unknowns.names) or seen.last == problem.start:
         raise InputError(

@@ -80,7 +80,7 @@ class Counts:
             return np.linalg.slogdet(weighted.T @ weighted)[1] / 2 - _log_likelihood(y, m, excess[j])
 
         for j in range(len(excess)):
-            grid = np.linspace(*np.log(EXCESS), 15)  # the cost is flat toward Poisson, where a search alone gets lost
+            grid = np.log(np.geomspace(*EXCESS, 15))  # the cost is flat toward Poisson, where a search alone gets lost
             k = int(np.argmin([cost(point, j) for point in grid]))
             bounds = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
             excess[j] = math.exp(minimize_scalar(cost, bounds=bounds, args=(j,)).x) if k else 0.0

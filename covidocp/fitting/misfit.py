@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covidocp.base.errors import InputError
 from covidocp.base.frozen import Array
@@ -37,7 +38,7 @@ class Misfit:
         return residuals[self.known], (slopes * factors[..., None])[self.known]
 
     @property
-    def known(self) -> Array:
+    def known(self) -> NDArray[np.bool_]:
         return ~np.isnan(self.data)
 
     def information(self, values: Array) -> Array:

@@ -97,8 +97,8 @@ def read_observations(
     early = np.where(totals, begins[:, None], times[:, None]) < clock.start - 1e-9 * (ends[-1] - begins[0])
     values = np.where(early, np.nan, given)
     first = spelt(origin + clock.start * unit)
-    for text, empty in zip(series, np.isnan(values).all(axis=0), strict=True):
-        if empty:
+    for text, column in zip(series, values.T, strict=True):
+        if np.isnan(column).all():
             raise InputError(f"'{text}' has no values from {first} on, where the problem starts. Check start and date.")
     known = ~np.isnan(values)
     kept, summed = known.any(axis=1), known[:, totals].any(axis=1)

@@ -28,7 +28,9 @@ def has_total(text: str) -> bool:
 
 
 def observed(problem: Problem, text: str) -> Observed:
-    totals, rates, rest = {}, [], text
+    totals: dict[str, ca.SX] = {}
+    rates: list[ca.SX] = []
+    rest = text
     try:
         while match := TOTAL.search(rest):
             close = _closing(rest, match.end())

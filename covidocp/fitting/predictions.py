@@ -10,6 +10,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from covidocp.base.errors import InputError
 from covidocp.base.frozen import Array
@@ -84,7 +85,7 @@ class Predictions:
         self._start = ca.Function("start", [unknowns], [ca.densify(ca.vertcat(x0, ca.vec(slopes(x0))))])
         self._observe = Pointwise([s.t, y, unknowns], [values, (slopes(values) @ ca.diag(1 / weights)).T])
         self.breaks = self._breaks(problem)
-        self._integrators: dict[str, tuple[ca.Function, Array]] = {}
+        self._integrators: dict[str, tuple[ca.Function, NDArray[np.intp]]] = {}
         self._integrated = functools.lru_cache(maxsize=4)(self._integrate)  # a minimum is asked for again and again
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -129,7 +130,7 @@ class Predictions:
     def _breaks(self, problem: Problem) -> Breaks:
         return known_breaks(problem, self.last, self._rates if ca.depends_on(self._rates, problem.symbols.t) else None)
 
-    def _integrator(self, scheme: str) -> tuple[ca.Function, Array]:
+    def _integrator(self, scheme: str) -> tuple[ca.Function, NDArray[np.intp]]:
         """One that starts afresh at each break, and the rows of its result that are those of the grid."""
         start, grid, hair = self._problem.start, self._grid, self._hair
         stops = np.concatenate([self.breaks.jumps, self.breaks.kinks, self.breaks.smooth])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 from scipy.optimize import lsq_linear
 
@@ -115,7 +116,7 @@ class Uncertainty:
             return found
         return min(found, self._at(self.misfit, alone), key=lambda one: one.sum_of_squares)
 
-    def _descend(self, residuals: Residuals, point: Minimum, moving: Array) -> Minimum:
+    def _descend(self, residuals: Residuals, point: Minimum, moving: NDArray[np.bool_]) -> Minimum:
         """Gauss-Newton steps in the `moving` unknowns, from nearby, and only as far as the statistics can tell."""
         for _ in range(STEPS if math.isfinite(point.sum_of_squares) else 0):
             z = self._z(point.values)
@@ -130,7 +131,7 @@ class Uncertainty:
             point = better
         return point
 
-    def _step(self, jacobian: Array, residuals: Array, z: Array, moving: Array) -> Array:
+    def _step(self, jacobian: Array, residuals: Array, z: Array, moving: NDArray[np.bool_]) -> Array:
         step = np.zeros(len(z))
         if moving.any():
             # No value changes more than e²-fold, and the ridge holds those that the data do not fix.

@@ -66,6 +66,12 @@ def test_data_are_placed_by_the_start_and_the_date(load, head, data, options, st
     assert [warning in text for text in result.warnings] == [True] * bool(warning)
 
 
+def test_numbered_rows_that_start_late_under_equations_in_time(load):
+    data = pd.DataFrame({"t": DAYS[2:], "y": turn(DAYS[2:])})
+    assert "give --from 0" in covidocp.fit(load(), data, "x=y", "r,x").warnings[0]
+    assert covidocp.fit(load(), data, "x=y", "r,x", start=0).estimates == approx({"r": 0.1, "x": 100})
+
+
 def test_data_that_end_before_the_problem_starts(load):
     with pytest.raises(InputError, match="no values from 2022-01-01 on"):
         covidocp.fit(load("date = 2022-01-01" + TURN), dated(DAYS, y=turn(DAYS)), "x=y", "r")
