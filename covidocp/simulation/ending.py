@@ -71,7 +71,7 @@ def _promising(problem: Problem, levels: Array, tol: float, deadline: float) -> 
     for k, i in zip(*np.nonzero(np.diff(differences > 0, axis=0)), strict=True):
         near = t[k : k + 2]
         for _ in range(ZOOMS if len(times) < 100 else 0):
-            near = np.linspace(*near, 17)
+            near = np.linspace(near[0], near[-1], 17)
             near = near[np.diff(at(near)[1][:, i] > 0).argmax() :][:2]
         times.append(near[violation(problem, at(near)[1])[:, i].argmin()])
     for k in np.flatnonzero((cost[1:-1] < cost[:-2]) & (cost[1:-1] <= cost[2:]))[:100]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from covidocp.base.frozen import Named
 from covidocp.data.rows import columns_of
 from covidocp.model.problem import Problem
 
-RISKS = {"mean": np.mean, "worst": np.max}
+RISKS: dict[str, Callable[..., Any]] = {"mean": np.mean, "worst": np.max}
 
 
 def variants(problem: Problem, over: Any) -> list[tuple[Mapping[str, float], Problem]]:
@@ -27,6 +27,12 @@ def variants(problem: Problem, over: Any) -> list[tuple[Mapping[str, float], Pro
             raise InputError(f"{where}One policy has one horizon. Remove that column, and give it with --horizon.")
         if name not in problem.quantities:
             raise InputError(f"{where}{unknown('parameter or state', name, problem.quantities)}")
+    fitted = all(state.source and state.source.kind == "inferred" for state in problem.states.values())
+    if problem.start and fitted and 0 < len(problem.states.keys() & columns) < len(problem.states):
+        raise InputError(
+            f"{where}The state at t = {problem.start:g} comes from a fit, and the table gives only part of it. Use "
+            "that fit's restart-draws.csv, or give every state."
+        )
     found: list[tuple[Mapping[str, float], Problem]] = []
     for i, row in enumerate(zip(*columns.values(), strict=True), 1):
         try:

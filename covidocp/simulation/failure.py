@@ -72,8 +72,9 @@ def why_stopped(problem: Problem, controls: Piecewise, k: int, y: Array) -> Blow
         span = controls.breaks[-1] - controls.breaks[0]
         ahead = t + span * np.append(0.0, np.logspace(-14, -4, 11)) if stuck else np.linspace(t, end + 1e-6 * span, 257)
         found = _first(problem, ahead, lambda s: reached[:n] + stuck * (s[:, None] - t) * heading[:n], controls)
-    if found is None and t < end and has_thresholds(problem):
-        return BlowUp("a state is held at a jump in the equations, which switch to and fro without end", t, mend=SMOOTH)
+    if found is None and has_thresholds(problem):
+        reason = "a state seems to be held at a jump in the equations, which switch to and fro without end"
+        return BlowUp(reason, t if stuck else start, mend=SMOOTH)
     return found or BlowUp("the equations blow up or become undefined", t if stuck else start)
 
 

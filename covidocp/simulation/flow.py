@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from covidocp.model.piecewise import Piecewise, subdivide
+from covidocp.base.frozen import Array
+from covidocp.model.piecewise import Piecewise, legendre_coefficients, subdivide
 from covidocp.model.problem import Problem
 
 from .breaks import breaks_along, depends_on_course
@@ -71,11 +72,10 @@ class Flow:
         quick, before = n <= SMALL, None
         for _ in range(MOST_ROUNDS):
             steps = self._explicitly(problem, controls, rtol, deadline) if quick else None
-            values = None if steps is None else self._quick.filled(problem, steps, controls, accuracy, like)
-            if values is None:
-                values = before = self._integrators(problem, controls, rtol, deadline, n <= SMALL, before)
-                quick = False
-            roughness = (values.tail() / local_sizes(values)).max(axis=1) / accuracy
+            filled = steps and self._quick.filled(problem, steps, controls, accuracy, like)
+            values = filled or self._integrators(problem, controls, rtol, deadline, n <= SMALL, before)
+            quick, before = filled is not None, None if filled else values
+            roughness = (_left_out(values) / local_sizes(values)).max(axis=1) / accuracy
             roughness[values.widths < FINEST * np.ptp(values.breaks)] = 0.0  # these hold a jump
             breaks = subdivide(values.breaks, np.ceil(np.clip(roughness, 1, 1e5) ** (1 / 7)).astype(int))
             like = Piecewise(values.breaks, NODES, values.values[..., :n])
@@ -89,3 +89,10 @@ class Flow:
         if self._rates.is_stiff(problem, controls, 0, problem.x0, rtol):
             return None
         return self._quick(problem, controls, ROOM * rtol, deadline)
+
+
+def _left_out(values: Piecewise) -> Array:
+    """The error of interpolation: the last two Legendre coefficients, or less where they are falling fast."""
+    coefficients = np.abs(legendre_coefficients(values.nodes)[-4:] @ values.values)
+    earlier, last = coefficients[:, :2].sum(axis=1), coefficients[:, 2:].sum(axis=1)
+    return last * np.clip(10 * last / (earlier + 1e-300), 0.03, 1.0)

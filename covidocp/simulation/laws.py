@@ -46,8 +46,8 @@ def sample_controls(
     controls = _followed(readers, breaks)
     t = np.linspace(breaks[0], breaks[-1], PROBES)
     for j, name in enumerate(problem.controls):
-        if probe and callable(laws.get(name)):
-            values = _law(name, laws[name], t)
+        if probe and callable(function := laws.get(name)):
+            values = _law(name, function, t)
             missed = np.abs(controls(t)[:, j] - values) > 100 * FAITHFUL * np.abs(values).max()
             if missed.any():
                 controls = _followed(readers, merged(controls.breaks, t[missed & ~np.roll(missed, 1)]))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import Pointwise
@@ -128,7 +129,9 @@ class Margins:
         return np.nan_to_num(violation(problem, self._differences(*arguments)[0], self._path), nan=np.inf)
 
 
-def _arguments(problem: Problem, states: Piecewise, controls: Piecewise, k: Array | slice, points: Array) -> Arguments:
+def _arguments(
+    problem: Problem, states: Piecewise, controls: Piecewise, k: NDArray[np.intp] | slice, points: Array
+) -> Arguments:
     """At `points` of the intervals `k`: one row of points for all, or a row for each. Ends are read from inside."""
     start, width = states.breaks[:-1][k, None], states.widths[k, None]
     hair = np.minimum(NUDGE * np.abs(states.breaks[[0, -1]]).max(), width / 2)

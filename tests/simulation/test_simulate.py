@@ -121,7 +121,7 @@ def test_the_check_keeps_to_its_deadline():
         ),
         ({"objective": {"peak": "sqrt(x - 0.5)"}}, "objective.peak is undefined after t = 6.931."),
         ({"objective": {"terminal": "log(x - 0.5)"}}, "objective.terminal is undefined"),
-        ({"dynamics": {"x": "if_else(x > 0.5, -0.25, 0.1)"}}, "to and fro without end after t = 2"),
+        ({"dynamics": {"x": "if_else(x > 0.5, -0.25, 0.1)"}}, "to and fro without end"),
         ({"dynamics": {"x": "x^2/4"}}, "x grows without bound after t = 4"),
     ],
 )
@@ -162,6 +162,14 @@ def test_one_policy_is_tried_on_every_row(tmp_path):
     assert dict(simulation.shares) == {"goal": 0.5}
     assert simulation.bands(10, (0, 0.5, 1))["x"] == pytest.approx([ends.min(), np.median(ends), ends.max()])
     assert covidocp.simulate(problem, {"u": 0.1}, over=over, risk="worst").objective == pytest.approx(1 + ends[0])
+
+
+def test_a_fitted_state_is_not_replaced_in_part():
+    sources = {"x": "inferred: by a fit", "y": "inferred: by a fit"}
+    problem = decay(start=4, states={"x": 1, "y": 1}, dynamics={"x": "-x", "y": "x"}, sources=sources)
+    with pytest.raises(InputError, match="only part of it"):
+        covidocp.simulate(problem, over={"x": [2]})
+    assert covidocp.simulate(problem, over={"x": [2], "y": [0]}).objective == pytest.approx(2 * math.exp(-6))
 
 
 def test_a_row_that_blows_up_is_not_averaged_away():
