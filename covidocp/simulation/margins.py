@@ -105,7 +105,9 @@ class Margins:
         """The largest violation of each constraint."""
         differences = self.at_end(problem, states.values[-1, -1], integrals, states.breaks[-1])[1]
         missed = violation(problem, differences)
-        missed[self._path] = self.worst(problem, states, controls)[0].max(axis=0)
+        if self._path:
+            highest = _highest(lambda at: self._violations(problem, at), problem, states, controls)[0]
+            missed[self._path] = highest.max(axis=0)
         return missed
 
     def path(self, problem: Problem, states: Piecewise, controls: Piecewise, points: Array) -> Array:

@@ -17,7 +17,7 @@ from covidocp.model.problem import Problem
 from .breaks import breaks_along, known_breaks
 from .failure import BlowUp, undefined
 from .flow import TIGHTEST, Flow
-from .margins import Margins, Sizes, allowed_violation, violation
+from .margins import Margins, Sizes, allowed_violation
 from .restrictions import lapses
 
 LOOSEST = 1e-7  # of the integrator's steps, whatever `tol`: an outbreak magnifies their errors
@@ -78,10 +78,9 @@ def price(
         else:
             values = flow.outline(problem, controls, rtol, deadline)
         states, end = Piecewise(values.breaks, values.nodes, values.values[..., :n]), values.values[-1, -1]
-        terminal, differences = margins.at_end(problem, end[:n], end[n + 1 :], values.breaks[-1])
+        terminal = margins.at_end(problem, end[:n], end[n + 1 :], values.breaks[-1])[0]
         objective = float(end[n] + terminal + margins.peak(problem, states, controls))
         if not math.isfinite(objective):
             raise undefined(problem, states, controls) or BlowUp("the objective is undefined", values.breaks[0])
-        missed = violation(problem, differences)
-        missed[problem.indices("path")] = margins.worst(problem, states, controls)[0].max(axis=0)
+        missed = margins.missed(problem, states, controls, end[n + 1 :])
     return Price(problem, objective, missed, states, controls)
