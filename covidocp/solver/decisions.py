@@ -46,7 +46,7 @@ def screened(rest: Route, problem: Problem, settings: Settings, guess: Guess | N
     given = {name: value for name, value in (guess or {}).items() if name in problem.decisions}
     laws = {name: law for name, law in (guess or {}).items() if name not in given}
     trials = []
-    for point in lower + (upper - lower) * _spread(count, len(lower)):
+    for point in [_guessed(problem, None)[:-1], *lower + (upper - lower) * _spread(count, len(lower))]:
         values = dict(zip(problem.decisions, point.tolist(), strict=True)) | given
         fixed = dataclasses.replace(choosing(problem, values), decisions=Named())  # type: ignore[arg-type]
         if problem.controls:

@@ -16,6 +16,7 @@ from .route import Route, loosened
 from .tiers import unstepped
 
 TOL, USEFUL = 1e-5, 1e-3  # the error that is aimed at, and the largest at which the figure is still given
+FEW_ROWS, ROUGH = 20, 5e-4  # with more rows, each is solved only to this tol
 # It may take as long as the solve did, and this many seconds at least.
 LEAST_SECONDS, LEAST_FOR_ROWS = 5.0, 30.0
 
@@ -27,7 +28,7 @@ def with_relaxed(solution: Solution, problem: Problem, route: Route, settings: S
         return solution
     seconds = max(solution.seconds, LEAST_FOR_ROWS if solution.members else LEAST_SECONDS)
     deadline = min(settings.deadline, time.perf_counter() + seconds)
-    settings = dataclasses.replace(loosened(settings, TOL), deadline=deadline, progress=None)
+    settings = dataclasses.replace(loosened(settings, ROUGH if len(solution.members) > FEW_ROWS else TOL), deadline=deadline, progress=None)
     if solution.members:
         relaxed = _knowing(solution, problem, route, settings)
     else:

@@ -41,6 +41,8 @@ class Route:
         return Route, (self.method, self.stages)  # what is compiled does not pickle, and is built again
 
     def candidates(self, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
+        if isinstance(guess, Solution) and guess.has_trajectory and guess.problem.start and not problem.start:
+            guess = laws_of(guess, problem)
         for i, (applies, stage) in enumerate(self.stages):
             if applies(problem):
                 return stage(dataclasses.replace(self, stages=self.stages[i + 1 :]), problem, settings, guess)

@@ -69,16 +69,20 @@ class Solver:
         set: Mapping[str, float] | None = None,
         off: Iterable[str] = (),
         horizon: float | None = None,
+        start: float | None = None,
         guess: Guess | str | os.PathLike[str] | None = None,
         warm: bool = True,
     ) -> Solution:
         """Solve with these changes to the problem that the solver was built with; from cold unless `warm`."""
         problem = self._problem
-        if set or off or horizon is not None:
-            problem = problem.replace(set=set, off=off, horizon=horizon)
+        if set or off or horizon is not None or start is not None:
+            problem = problem.replace(set=set, off=off, horizon=horizon, start=start)
             _refuse_aimless(problem)
-        start = _guess(problem, guess)
-        return self._solve(problem, self._last if start is None and warm else start, time.perf_counter())
+        if problem.start and not self._route.stages:
+            with LOCK:
+                self._route = _route(problem, self._route.method, over=False)
+        given = _guess(problem, guess)
+        return self._solve(problem, self._last if given is None and warm else given, time.perf_counter())
 
     def _plainest(self, solution: Solution) -> Solution:
         """What the method itself found, of which `solution` is the translation: there, every multiplier exists."""

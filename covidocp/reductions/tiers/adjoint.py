@@ -71,7 +71,6 @@ def sensitivities(solution: Solution) -> Mapping[str, float]:
         heights, direct = Pointwise(s.arguments, [ca.sum1(s.peak), ca.gradient(ca.sum1(s.peak), s.p)])(
             states.inner_times(states.nodes)[..., None], states.values, u, problem.p, solution.horizon
         )
-        slopes += (
-            direct[np.unravel_index(heights.argmax(), heights.shape[:2])] @ problem.propagation()[: len(problem.p)]
-        )
+        at_peak = direct[np.unravel_index(heights.argmax(), heights.shape[:2])]
+        slopes += problem.propagated(np.append(at_peak, np.zeros(len(problem.x0))))
     return Named(zip(problem.quantities, slopes.tolist(), strict=True))
