@@ -117,8 +117,8 @@ KINDS = {
         ),
         np.tanh(2) / (1 + np.tanh(2)),
     ),
-    # t - x is largest at the end, and 2 u^2 + 1 - 2 u is least at u = 1/2.
-    "peak": (integrator(objective='running = "u^2"\npeak = "t - x"'), 0.5),
+    # The peak is at t = 1. A constant u until then costs u^2 + 1 - u.
+    "peak": (integrator(objective='running = "u^2"\npeak = "2 - 2*abs(t - 1) - x"'), 0.75),
 }
 
 

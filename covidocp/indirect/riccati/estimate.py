@@ -21,7 +21,8 @@ SHARES = np.linspace(0, 1, 5)  # of a control's range, at which a deeper valley 
 class Estimate:
     """`error` is the relative distance of `fine`'s cost from the optimum, and `missed` its worst violation.
 
-    `local` has each coarse piece's part in the error, and `between` by how much a constraint is missed between nodes.
+    The error comes from the `barrier`'s duality gap, from what is `gained` where constraints `give` way at the nodes,
+    and from the `pieces`. Of each coarse piece, `local` has that part, and `between` the violation between its nodes.
     """
 
     def __init__(self, coarse: Point, goal: float, settings: Settings, history: list[Step]) -> None:
@@ -33,20 +34,23 @@ class Estimate:
         self.sizes = Margins.of(problem).sizes(problem, course.states, course.controls, course.cost)
         size = self.sizes.objective
 
-        change = abs(coarse.penalty.merit(coarse.course) - penalty.merit(course))
-        gains, steps, jumps = self._gains(start), self._steps(), _pairs(self._jumps())
-        self.local = (gains * change / max(gains.sum(), change, 1e-300) + steps + jumps) / size
-        g = penalty.values(course)
-        self.bias = float(penalty.weights @ np.abs(duals * g)) / size  # the duality gap, and what violations gain
-        self.pieces = float(change + steps.sum() / 8 + jumps.sum()) / size
-        self.error = self.bias + self.pieces + (self.fine.remainder + self._valleys()) / size
-
+        g, limits = penalty.values(course), self.sizes.constraints
         path, ends, _ = penalty.parts(np.where(penalty.equal, np.abs(g), np.maximum(g, 0.0)))
-        limits = self.sizes.constraints
         worst = np.maximum(Margins.of(problem).worst(problem, course.states, course.controls)[0], 0.0)
-        self.between = ((worst - path.max(axis=1)) / limits[form.path]).reshape(len(steps), -1).max(axis=1, initial=0.0)
+        between = np.maximum(worst - path.max(axis=1), 0.0)
+        self.between = (between / limits[form.path]).reshape(len(coarse.course.w), -1).max(axis=1, initial=0.0)
         self.give = max((path / limits[form.path]).max(initial=0.0), (ends / limits[form.ends]).max(initial=0.0))
         self.missed = max(self.give, (worst / limits[form.path]).max(initial=0.0))
+
+        products, outside = penalty.weights * np.abs(duals * g) / size, penalty.equal | (g > 0)
+        self.barrier, self.gained = float(products[~outside].sum()), float(products[outside].sum())
+        change = abs(coarse.penalty.merit(coarse.course) - penalty.merit(course))
+        masses = np.abs(penalty.parts(penalty.weights * duals)[0]).sum(axis=1)
+        unseen = _pairs(self._jumps() + (masses * between).sum(axis=1) / 4)  # halving does not show these
+        gains, steps = self._gains(start), self._steps()
+        self.local = (gains * change / max(gains.sum(), change, 1e-300) + steps + unseen) / size
+        self.pieces = float(change + steps.sum() / 8 + unseen.sum()) / size
+        self.error = self.barrier + self.gained + self.pieces + (self.fine.remainder + self._valleys()) / size
 
     def parts(self, cost: float, violation: float) -> Indices:
         """Into how many parts to cut each coarse piece, for this error in the cost and in the constraints."""

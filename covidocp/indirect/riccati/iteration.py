@@ -74,7 +74,7 @@ def _downhill(expansion: Expansion, last: float) -> tuple[Direction | None, floa
     if last < 1 and proximal and (direction := expansion.direction(0.0)):
         return direction, 0.0
     while proximal < MOST_PROXIMAL:
-        if direction := expansion.direction(proximal * expansion.penalty.level):
+        if direction := expansion.direction(proximal * expansion.penalty.hardness.level):
             return direction, proximal
         proximal = max(8 * proximal, LEAST_PROXIMAL if last else 0.1)
     return None, proximal

@@ -1,4 +1,4 @@
-"""Constraints and bounds as smooth terms of the cost, which harden as `level` falls.
+"""Constraints and bounds as smooth terms of the cost, which harden from round to round.
 
 Each g <= 0 adds the least of (g + s)^2 / (2 delta) - tau log s over its slack s > 0: a barrier inside, and a quadratic
 penalty outside, so that a start need not be feasible. Its slope is the multiplier m, with m s = tau and
@@ -8,6 +8,8 @@ linear control the curvature that a minimum of the Hamiltonian needs.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from covidocp.base.frozen import Array
@@ -16,18 +18,26 @@ from covidocp.model.piecewise import quadrature
 from .course import Course
 from .form import NODES
 
-SOFTNESS = 1e-2  # a constraint gives way by this much of `level`, under a multiplier as large as the cost
+
+@dataclass(frozen=True)
+class Hardness:
+    """Both shares fall from round to round. `unit` is the size of the cost, and `sizes` are those of the constraints."""
+
+    level: float  # the share of the cost by which the barriers raise it, at most
+    softness: float  # the share of its size by which a constraint gives way, under a multiplier as large as the cost
+    unit: float
+    sizes: Array
 
 
 class Penalty:
     """All constraints in one vector: the path's at every node, those at the end, then lower and upper bounds.
 
-    `unit` is the size of the cost, `sizes` are those of the constraints, and `spans` those of the unknowns.
+    `spans` are the sizes of the unknowns.
     """
 
-    def __init__(self, course: Course, level: float, unit: float, sizes: Array, spans: Array) -> None:
+    def __init__(self, course: Course, hardness: Hardness, spans: Array) -> None:
         pieces, form = course.pieces, course.pieces.form
-        self.level, self.unit, self.spans, self._sizes = level, unit, spans, sizes
+        self.hardness, self.unit, self.spans, sizes = hardness, hardness.unit, spans, hardness.sizes
         self._bounds = np.array([pieces.lower, pieces.upper])[:, None]
         self._bounded = np.isfinite(self._bounds) & pieces.free
         self._shapes = course.path.shape, course.ends.shape, self._bounded.shape
@@ -35,15 +45,15 @@ class Penalty:
         self.weights = self.joined(nodes, 1.0, pieces.weights * self._bounded)
         self.sizes = self.joined(sizes[form.path], sizes[form.ends], spans)
         self.equal = self.joined(form.equal[form.path], form.equal[form.ends], False).astype(bool)
-        self.tau = level * unit / max(self.weights[~self.equal].sum(), 1.0)
-        self.delta = self.joined(1.0, 1.0, 0.0) * SOFTNESS * level * self.sizes**2 / unit
+        self.tau = hardness.level * self.unit / max(self.weights[~self.equal].sum(), 1.0)
+        self.delta = self.joined(1.0, 1.0, 0.0) * hardness.softness * self.sizes**2 / self.unit
         # A barrier with no other facing it would push a control that costs nothing away without end.
         alone = self._bounded[0].astype(float) - self._bounded[1]
         self.tilt = self.tau * pieces.weights * alone / spans
 
     def on(self, course: Course) -> Penalty:
         """The same penalty on other pieces."""
-        return Penalty(course, self.level, self.unit, self._sizes, self.spans)
+        return Penalty(course, self.hardness, self.spans)
 
     def joined(self, *parts: Array | float) -> Array:
         return np.concatenate(

@@ -18,9 +18,9 @@ from covidocp.simulation.margins import Margins, control_sizes
 from .course import Course, Pieces
 from .form import TERMS, Form
 from .iteration import ROUGH, Point
-from .penalty import Penalty
+from .penalty import Hardness, Penalty
 
-FIRST_LEVEL = 1e-2
+FIRST_LEVEL, FIRST_SOFTNESS = 1e-2, 1e-4  # softer, and a free horizon shrinks until no goal is in reach
 MOST_STARTS = 3
 STIFFER = 5  # a start that needs this many times the steps of another would burden every sweep with its pieces
 INSIDE = 0.02  # of a control's span: the barrier needs room, and an uneven share of it breaks any symmetry
@@ -44,7 +44,7 @@ def starts(form: Form, scout: Scout, problem: Problem, settings: Settings, guess
     unit, limit = np.median([s.objective for s in sizes]), np.min([s.constraints for s in sizes], axis=0)
 
     def point(course: Course) -> Point:
-        penalty = Penalty(course, FIRST_LEVEL, float(unit), limit, spans(course))
+        penalty = Penalty(course, Hardness(FIRST_LEVEL, FIRST_SOFTNESS, float(unit), limit), spans(course))
         return Point(course, penalty, penalty.multipliers(penalty.values(course))[0])
 
     points = sorted(map(point, courses), key=lambda each: each.penalty.merit(each.course))
