@@ -8,6 +8,7 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.indirect.grid import including, inside
+from covidocp.indirect.refine import Stuck
 from covidocp.indirect.start import Scout, constant_controls, fixed_breaks, guessed
 from covidocp.model.method import Guess, Settings
 from covidocp.model.piecewise import Piecewise
@@ -15,7 +16,7 @@ from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution
 from covidocp.simulation.margins import Margins, control_sizes
 
-from .course import Course, Pieces
+from .course import MOST_PIECES, Course, Pieces
 from .form import TERMS, Form
 from .iteration import ROUGH, Point
 from .penalty import Hardness, Penalty
@@ -66,6 +67,8 @@ def spans(course: Course) -> Array:
 def _constant(form: Form, problem: Problem, control: Array, times: Array) -> Course | None:
     """The course of a constant control, on pieces of two of the steps that its adaptive integration took."""
     horizon = times[-1]
+    if len(times) > MOST_PIECES:  # the estimate of the error needs a piece for each
+        raise Stuck("the equations are too stiff for its explicit steps")
     fixed = fixed_breaks(problem, horizon) / horizon
     breaks = including(np.append(times[:-1:2], horizon) / horizon, fixed)
     constant = Piecewise(np.array([0.0, 1.0]), np.array([0.5]), control[None, None])
