@@ -44,8 +44,12 @@ def connect(scheduler: Any) -> Iterator[Any]:
     try:
         yield client
     finally:
-        with suppress(TimeoutError):  # a frozen scheduler does not answer a goodbye either
-            client.close(timeout=ANSWER_SECONDS)
+        _close(client)
+
+
+def _close(client: Any) -> None:
+    with suppress(TimeoutError):  # a frozen scheduler does not answer a goodbye either
+        client.close(timeout=ANSWER_SECONDS)
 
 
 def _in_time(make_client: Callable[[], Any]) -> Any:
@@ -62,7 +66,7 @@ def _in_time(make_client: Callable[[], Any]) -> Any:
     thread.start()
     thread.join(CONNECT_SECONDS + ANSWER_SECONDS)
     if not made.done():
-        made.add_done_callback(lambda late: late.exception() or late.result().close())
+        made.add_done_callback(lambda late: None if late.exception() else _close(late.result()))
         raise TimeoutError("it does not answer")
     return made.result()
 
