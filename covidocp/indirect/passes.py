@@ -11,7 +11,7 @@ import numpy as np
 from covidocp.base.frozen import Array
 from covidocp.model.compiled import Pointwise
 from covidocp.model.problem import Problem
-from covidocp.simulation.flow import LARGEST
+from covidocp.simulation.rates import LARGEST
 
 from .grid import EXTEND, Grid
 from .hamiltonian import Hamiltonian, Minimum

@@ -12,7 +12,8 @@ from covidocp.model.piecewise import Piecewise, merged
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution
 from covidocp.simulation.breaks import known_breaks
-from covidocp.simulation.flow import LARGEST, sample_controls
+from covidocp.simulation.laws import sample_controls
+from covidocp.simulation.rates import LARGEST
 
 from .grid import including
 from .passes import Iterate, System
