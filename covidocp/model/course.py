@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 REPRODUCTION = "R(t)"  # no name in a model has brackets
 NODES = gauss(10)
+WORK = 2e8  # times, by the cube of the infected states: about a second of eigenvalues
+FEWEST = 51
 JUMP = 1e-6  # of a control's size: less is an error of the method
 
 
@@ -92,7 +94,7 @@ class Course:
 
         columns: dict[str, Any] = {"t": np.asarray(t, dtype=float), **values}
         if self.problem.epidemic:
-            columns[REPRODUCTION] = self.reproduction(t)
+            columns[REPRODUCTION] = self.thinned_reproduction(t)
         columns |= last or {}
         if calendar := Calendar.of(self.problem):
             columns.setdefault("date", calendar.instants(t))
@@ -113,6 +115,17 @@ class Course:
         """The effective reproduction number of a problem that has an `epidemic`."""
         with LOCK:
             return self.problem.equations.tool(EffectiveReproduction, self.problem)(*self._arguments(times))
+
+    def thinned_reproduction(self, t: Array, share: float = 1.0) -> Array:
+        """The same, but on a fine grid only at as many times as a `share` of the work allows, and NaN at others."""
+        assert self.problem.epidemic is not None
+        affordable = max(FEWEST, int(share * WORK / (len(self.problem.epidemic.infected) + 5) ** 3))
+        if len(t) <= max(affordable, 1000):
+            return self.reproduction(t)
+        chosen = np.searchsorted(np.sort(t), np.linspace(t.min(), t.max(), affordable))
+        values, rows = np.full(len(t), np.nan), np.argsort(t)[chosen]
+        values[rows] = self.reproduction(t[rows])
+        return values
 
     def evaluate(self, expressions: ca.SX, times: ArrayLike) -> Array:
         """A column of expressions in the problem's symbols, at any times: shape (..., expressions)."""

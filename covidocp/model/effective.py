@@ -59,7 +59,7 @@ class EffectiveReproduction:
 
 
 def _radii(F: Array, V: Array) -> Array:
-    known = np.isfinite(F + V).all(axis=(1, 2))
+    known = np.asarray(np.isfinite(F + V).all(axis=(1, 2)))
     known[known] = np.linalg.slogdet(V[known])[0] > 0
     entered = F[known].any(axis=(0, 2))  # the other rows of F V^-1 are zero
     generations = np.linalg.solve(V[known].transpose(0, 2, 1), F[known][:, entered].transpose(0, 2, 1))[:, entered]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -95,8 +95,25 @@ class Allocation:
     def order(self) -> list[str]:
         return [list(self.members)[j] for rank in self.ranks() for j in rank]
 
+    def by_index(self) -> list[Allocation]:
+        """For members such as 'north, old', the sums by region and by age. With one index, only itself."""
+        labels = [member.split(", ") for member in self.members]
+        if len(set(map(len, labels))) > 1 or len(labels[0]) == 1:
+            return [self]
+        sums = []
+        for column in zip(*labels, strict=True):
+            members = {member: member for member in column}
+            belongs = np.equal.outer(np.array(column), np.array(list(members))).astype(float)
+            rates = self.rates @ belongs / belongs.sum(axis=0)
+            sums.append(replace(self, members=members, doses=self.doses @ belongs, rates=rates))
+        return sums
+
     def words(self, problem: Problem) -> str:
-        names, shares, turns, phrases = list(self.members), self.shares, self.turns, []
+        return f"{self.family} goes " + "; and it goes ".join(one._turns_in_words(problem) for one in self.by_index())
+
+    def _turns_in_words(self, problem: Problem) -> str:
+        names, shares, turns = list(self.members), self.shares, self.turns
+        phrases: list[str] = []
         ranks = [rank for rank in self.ranks() if np.isfinite(turns[rank[0]])]
         rest = [j for rank in self.ranks()[len(ranks) :] for j in rank]
 
@@ -109,14 +126,16 @@ class Allocation:
             begins = turns[rank].min()
             late = begins > self.times[0] + 0.1 * TOGETHER * np.ptp(self.times)
             since = f" from {when.moment(problem, begins, self.times[-1])}" if late else ""
-            phrases.append(f"{'then' if phrases else 'first'} to {told(rank)}{since}")
+            phrases.append(
+                f"{'then ' if phrases else 'first ' if len(rank) < len(names) else ''}to {told(rank)}{since}"
+            )
         if later := [j for rank in ranks[MOST_TURNS:] for j in rank]:
             phrases.append(f"then to {told(later)}")
         if few := [j for j in rest if shares[j] >= NONE / len(names)]:
             phrases.append(f"at a lower rate to {told(few)}")
         if none := [names[j] for j in rest if j not in few]:
             phrases.append(f"and not to {listing(none, 6)}")
-        return f"{self.family} goes {', '.join(phrases)}"
+        return ", ".join(phrases)
 
 
 def allocations(course: Course) -> list[Allocation]:

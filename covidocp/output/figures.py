@@ -127,7 +127,7 @@ def _bands(ensemble: Simulation) -> Layer | None:
     if not courses:
         return None
     t = courses[0].grid()
-    tables = [panels.values(course, t) for course in courses]
+    tables = [panels.values(course, t, len(courses)) for course in courses]
     return Layer({name: t if name == "t" else np.array([table[name] for table in tables]) for name in tables[0]})
 
 
@@ -138,7 +138,7 @@ def _figure(
     stacks = {problem.constraints[one.constraint].name: one for one in shared if one.constraint is not None}
     shown = [panel for panel in shown if not (panel.kind == "limit" and panel.title in stacks)]
     count = len(shown) + len(stacks)
-    size = (3.2, 2.3) if count <= 6 else (2.7, 2.0)
+    size = (3.2, 2.4) if count <= 6 else (2.7, 2.3)
     figure, grid = style.panels(count, columns=4 if count in (7, 8) else None, size=size, title=title)
     colors = _colors([panel.curves for panel in shown])
     free = iter(grid)
@@ -178,23 +178,24 @@ def _draw(axes: Axes, problem: Problem, panel: Panel, layers: Sequence[Layer], c
 
 def _curve(axes: Axes, layer: Layer, name: str, color: Any, *, lone: bool, labelled: bool) -> None:
     """A family's curves differ by colour and the layers by dashes, so its key in the legend is grey."""
-    t, y = layer.table["t"], layer.table[name]
+    known = ~np.isnan(np.atleast_2d(layer.table[name])).all(axis=0)  # R(t) may be thinned
+    t, y = layer.table["t"][known], layer.table[name][..., known]
     if y.ndim == 2:
         for share, label, alpha in ((0.0, "range", 0.14), (0.05, "middle 90%", 0.22))[: 1 + (lone and len(y) >= 20)]:
             low, high = np.quantile(y, [share, 1 - share], axis=0)
             axes.fill_between(t, low, high, color=color, alpha=alpha, linewidth=0, label=label if labelled else "")
         return
     width = (1.6 if lone else 1.1) * (0.75 if layer.is_baseline else 1)
-    look = {"color": color, "linewidth": width, "zorder": 3, **layer.look}
+    look: dict[str, Any] = {"color": color, "linewidth": width, "zorder": 3, **layer.look}
     label = layer.label if labelled else ""
-    axes.plot(t, y, **(look | {"label": label} if lone else look | {"color": color}))
+    axes.plot(t, y, **(dict(look, label=label) if lone else dict(look, color=color)))
     if label and not lone and not axes.get_legend_handles_labels()[1].count(label):
-        axes.plot([], [], **look | {"color": style.GREY, "label": label})
+        axes.plot([], [], label=label, **dict(look, color=style.GREY))
 
 
 def _limits(axes: Axes, problem: Problem, panel: Panel, table: Table) -> None:
     if panel.kind == "reproduction":
-        axes.axhline(1, **LIMIT | {"color": style.GREY})
+        axes.axhline(1, **dict(LIMIT, color=style.GREY))
         axes.set_ylim(bottom=-0.03 * axes.dataLim.y1)
     limits, (low, high) = panels.limits(problem), axes.dataLim.intervaly
     reach = max(high - low, 0.5 * abs(high))  # a far limit would flatten the curve
@@ -207,7 +208,12 @@ def _stack(
     axes: Axes, problem: Problem, name: str, allocation: Allocation, table: Table, colors: Mapping[str, Any]
 ) -> None:
     """In order of priority, from the bottom up."""
+    allocation = min(allocation.by_index(), key=lambda one: len(one.members))
     order, members = allocation.order(), list(allocation.members)
+    if order[0] not in colors:  # the sum over another index has its own key
+        colors = _colors([allocation.members])
+        for member in members if len(members) <= len(style.COLORS) else ():
+            axes.plot([], [], color=colors[member], linewidth=3, label=style.entry(member))
     doses = [allocation.doses[:, members.index(member)] for member in order]
     axes.stackplot(allocation.times, doses, colors=[colors[member] for member in order], linewidth=0)
     if (limit := table.get(f"right({allocation.constraint})")) is not None:

@@ -38,7 +38,7 @@ def name_points(axes: Axes, points: ArrayLike, names: Sequence[str], colors: Seq
     look: Any = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": style.FONT - 1}
     look |= {"bbox": {"facecolor": "white", "edgecolor": "none", "pad": 0.3}, "zorder": 4}  # over the grid
     texts = [
-        axes.annotate(name, point, (0, 0), color=color, **look)
+        axes.annotate(name, tuple(point), (0, 0), color=color, **look)
         for name, point, color in zip(names, data, colors or ["black"] * len(names), strict=True)
     ]
     halves = np.array([scale * text.get_window_extent().size / 2 + PAD for text in texts]).reshape(-1, 2)
@@ -47,7 +47,7 @@ def name_points(axes: Axes, points: ArrayLike, names: Sequence[str], colors: Seq
         text.xyann = tuple(centre - spot)
         if np.hypot(*(tip - spot)) > BESIDE + 1e-6:
             line = {"arrowstyle": "-", "color": text.get_color(), "linewidth": 0.4, "shrinkA": 0, "shrinkB": MARKER}
-            axes.annotate("", point, tuple(tip - spot), textcoords="offset points", arrowprops=line)
+            axes.annotate("", tuple(point), tuple(tip - spot), textcoords="offset points", arrowprops=line)
 
 
 def _ink(axes: Axes, scale: float) -> Array:

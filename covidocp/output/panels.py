@@ -50,12 +50,12 @@ def panels_of(problem: Problem) -> Iterator[Panel]:
         yield Panel("reproduction", REPRODUCTION, "reproduction number", {"": REPRODUCTION})
 
 
-def values(course: Course, t: Array) -> dict[str, Array]:
-    """All that the panels name, with `t`, and the right side of each path constraint."""
+def values(course: Course, t: Array, among: int = 1) -> dict[str, Array]:
+    """All that the panels name, with `t`, and the right side of each path constraint. It is one `among` so many."""
     problem, paths = course.problem, course.problem.indices("path")
     table = {"t": t, **course(t)}
     if problem.epidemic:
-        table[REPRODUCTION] = course.reproduction(t)
+        table[REPRODUCTION] = course.thinned_reproduction(t, 1 / among)
     if paths:
         left, right = course.sides(t)
         table |= named(map(_left, paths), left[:, paths]) | named(map(_right, paths), right[:, paths])

@@ -154,7 +154,7 @@ def _epidemic(course: Course) -> Summary:
 
 def _of_simulation(simulation: Simulation) -> Summary:
     problem = simulation.problem
-    found = _ending(simulation) | {"states": {}, "breaks": []}
+    found: Summary = _ending(simulation) | {"states": {}, "breaks": []}
     if not simulation.ok:
         return found
     course = simulation.course
@@ -170,7 +170,7 @@ def _of_simulation(simulation: Simulation) -> Summary:
 
 def _of_many(ensemble: Simulation) -> Summary:
     problem, courses = ensemble.problem, [one.course for one in ensemble.runs if one.ok]
-    found = _ending(ensemble) | {"risk": ensemble.risk, **_members(problem, ensemble.members), "states": {}}
+    found: Summary = _ending(ensemble) | {"risk": ensemble.risk, **_members(problem, ensemble.members), "states": {}}
     found["breaks"] = list(ensemble.breaks)
     if courses:
         found["worst"] = _worst(ensemble)

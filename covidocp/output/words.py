@@ -135,7 +135,7 @@ def _steps(solution: Solution, control: Control, periods: Sequence[Period]) -> s
 
 def _pulses(control: Control, arc: Arc, size: float) -> str:
     u = arc.values
-    mean = np.diff(arc.times) @ (u[1:] + u[:-1]) / 2 / np.ptp(arc.times)
+    mean = float(np.diff(arc.times) @ (u[1:] + u[:-1]) / 2 / np.ptp(arc.times))
     low, high, average = (_level(control, value, size) for value in (u.min(), u.max(), mean))
     return f"pulses between {low} and {high} ({average} on average)"
 
@@ -171,7 +171,7 @@ def _course(solution: Solution, control: Control, arc: Arc, size: float, opening
         return f"{opening if opening.endswith(' to') else 'stays at'} {steady}"
     turns = _turns(u, VISIBLE * size)
     rough = len(turns) > MOST_TURNS
-    if rough and len(large := _turns(u, LARGE * np.ptp(u))) > MOST_TURNS:
+    if rough and len(large := _turns(u, LARGE * float(np.ptp(u)))) > MOST_TURNS:
         return f"swings between {low} and {high}, turning {len(turns)} times"
     turns = large if rough else turns
 
