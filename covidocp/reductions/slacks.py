@@ -62,6 +62,10 @@ class Slacks(Reduction):
         problem, name, sign = self.problem, f"corner {len(self._least) + 1}", -1 if node.op() == ca.OP_FMIN else 1
         b, (first, second) = -a if b is None else b, sides(node)
         gap = sign * (first - second)
+        if self._rough is not None and sign < 0 and ca.depends_on(node, problem.symbols.u):
+            values = self._probe(node)
+            if values.min() >= -NOISE * values.max():
+                return self._flow(draft, name, node, a, b)
         # Count from the side that holds while the states are small: a slack of zero then leaves them their accuracy.
         small = 0.0, 1e-9 * problem.x0, self._probe.points[2].mean(axis=0), problem.p, problem.horizon.value
         if Pointwise(problem.symbols.arguments, [gap])(*small)[0][0] > 0:
@@ -71,6 +75,16 @@ class Slacks(Reduction):
         w *= draft.parameter(f"the size of {name}", self._probe.size(gap))
         draft.constrain(name, "terminal" if at_end else "path", sign * (a - b) - w)
         return b + sign * w
+
+    def _flow(self, draft: Draft, name: str, node: ca.SX, a: ca.SX, b: ca.SX) -> ca.SX:
+        """A controlled flow, as of doses while anyone is left, is its own slack. Its bound keeps it from reversing."""
+        self._least[name] = node / self._probe.size(node)
+        flow = draft.parameter(f"the size of {name}", self._probe.size(node)) * draft.control(
+            name, Control(0.0, math.inf)
+        )
+        draft.constrain(f"one side of {name}", "path", flow - a)
+        draft.constrain(f"the other side of {name}", "path", flow - b)
+        return flow
 
 
 def convex_by_costates(problem: Problem, corners: list[ca.SX], rough: Solution) -> list[ca.SX]:

@@ -28,7 +28,9 @@ def with_relaxed(solution: Solution, problem: Problem, route: Route, settings: S
         return solution
     seconds = max(solution.seconds, LEAST_FOR_ROWS if solution.members else LEAST_SECONDS)
     deadline = min(settings.deadline, time.perf_counter() + seconds)
-    settings = dataclasses.replace(loosened(settings, ROUGH if len(solution.members) > FEW_ROWS else TOL), deadline=deadline, progress=None)
+    settings = dataclasses.replace(
+        loosened(settings, ROUGH if len(solution.members) > FEW_ROWS else TOL), deadline=deadline, progress=None
+    )
     if solution.members:
         relaxed = _knowing(solution, problem, route, settings)
     else:
@@ -39,7 +41,7 @@ def with_relaxed(solution: Solution, problem: Problem, route: Route, settings: S
     if solution.status == Status.INACCURATE and solution.error == np.inf and not solution.members:
         gap = (solution.objective - relaxed) / (abs(solution.objective) or 1.0)
         if any(control.levels for control in problem.controls.values()):
-            message = f"{solution.message} A continuous control costs {relaxed:.6g}, so at most {gap:.1%} can be left."
+            message = f"{solution.message} A continuous control costs {relaxed:.6g}, so up to {gap:.1%} may be left."
             solution = dataclasses.replace(solution, error=max(gap, TOL), message=message)
     return solution
 

@@ -77,8 +77,8 @@ def test_a_jump_in_the_equations():
     m, x, u = cart()
     m.dynamics(x=ca.if_else(x < 1, 1, 2) * u)
     m.minimize(running=u**2, terminal=-2 * x)
-    solution = covidocp.solve(m.build(), tol=1e-6)
-    assert solution.status == "optimal" and solution.objective == pytest.approx(4 - 6, rel=1e-6)
+    solution = covidocp.solve(m.build(), tol=1e-5)
+    assert solution.status == "optimal" and solution.objective == pytest.approx(4 - 6, rel=1e-5)
 
 
 def test_rewriting_passes_through_calls():

@@ -43,7 +43,9 @@ def test_a_ramp_may_begin_anywhere():
 
 
 @pytest.mark.parametrize("initial", [None, 0.9])
-@pytest.mark.parametrize("steps, edges", [({"every": 1.5}, [0, 1.5, 3, 4.5, 5]), ({"changes": [1, 2, 4]}, [0, 1, 2, 4, 5])])
+@pytest.mark.parametrize(
+    "steps, edges", [({"every": 1.5}, [0, 1.5, 3, 4.5, 5]), ({"changes": [1, 2, 4]}, [0, 1, 2, 4, 5])]
+)
 def test_steps_of_limited_height(initial, steps, edges):
     m, u = tracking(rate=0.3, initial=initial, **steps)
     m.minimize(running=(u - 0.4 * m.t + 0.2) ** 2)

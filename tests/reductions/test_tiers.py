@@ -108,7 +108,10 @@ def test_ranges_hold_every_value():
     problem, random = m.build(), np.random.default_rng(0)
     terms = [x / y, x**2.5, (x - y) ** 2, ca.fabs(x) * u, ca.exp(-x) * ca.sin(m.t), ca.sqrt(y), ca.fmin(x, u) - rate]
     terms = ca.vertcat(*terms, ca.if_else(x < y, u, -x), 1 / (x + u), ca.log(x), ca.tan(y))
-    function, boxes = ca.Function("f", problem.symbols.arguments, [terms]), np.sort(random.normal(1, 2, (2, 40, 2)), axis=0)
+    function, boxes = (
+        ca.Function("f", problem.symbols.arguments, [terms]),
+        np.sort(random.normal(1, 2, (2, 40, 2)), axis=0),
+    )
     with np.errstate(all="ignore"):
         low, high = Ranges(problem, terms)(2.0, *boxes)
         assert Reach(problem)(problem.x0)[0].tolist() == [0, -np.inf]

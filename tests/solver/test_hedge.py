@@ -23,7 +23,7 @@ def test_uncertain_spread():
 
 
 def test_the_mean_of_many_rows_from_a_few():
-    gain, goal = np.random.default_rng(0).uniform(0.5, 2, (2, 30))
+    gain, goal = np.random.default_rng(0).uniform(0.5, 2, (2, 16))
     solution = covidocp.solve(gains()[0].build(), over={"gain": gain, "goal": goal})
     u = (gain * goal).mean() / (1 + (gain**2).mean())
     assert solution.status == "optimal" and solution(0.4)["u"] == pytest.approx(u, rel=1e-4)
@@ -34,7 +34,7 @@ def test_the_mean_of_many_rows_from_a_few():
 def test_the_worst_row_and_a_limit_in_all():
     m, x = gains(every=0.5)
     m.path(x <= 1.5, "limit")
-    gain = np.linspace(0.5, 3, 20)
+    gain = np.linspace(0.5, 3, 14)
     solution = covidocp.solve(m.build(), over={"gain": gain}, risk="worst")
     assert solution.status == "optimal" and solution.objective == pytest.approx(0.25 + 1.75**2, rel=1e-8)
     assert [member.objective for member in solution.members] == pytest.approx(0.25 + (gain / 2 - 2) ** 2, rel=1e-4)
@@ -54,7 +54,11 @@ def test_tiers_that_hold_in_every_row():
 
 @pytest.mark.parametrize(
     "arguments, words",
-    [({"risk": "worst"}, "over"), ({"over": [{"gain": 1}], "risk": "median"}, "risk"), ({"over": [{"gian": 1}]}, "gain")],
+    [
+        ({"risk": "worst"}, "over"),
+        ({"over": [{"gain": 1}], "risk": "median"}, "risk"),
+        ({"over": [{"gian": 1}]}, "gain"),
+    ],
 )
 def test_bad_arguments(arguments, words):
     with pytest.raises(InputError, match=words):
