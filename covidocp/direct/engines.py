@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covidocp.model.method import Settings
 from covidocp.model.problem import Problem
@@ -103,21 +104,24 @@ class Engines:
         """The interior-point method"""
         try:
             if guess.costates is None:
-                guess = approach(self.nlp.elements, self.problem, guess, sizes, self.settings, effort.damping)
+                guess = approach(self.nlp.elements, self.problem, guess, sizes, self._springs(guess.mesh), self.settings, effort.damping)
                 log.info("The approach took %d steps", guess.iterations)
                 sizes, effort = guess.sizes(self.problem), dataclasses.replace(effort, start=BARRIER)
-            levers = Levers.of(self.problem, guess, sizes, spring=not self.is_plain(guess.mesh))
+            levers = Levers.of(self.problem, guess, sizes, springs=self._springs(guess.mesh))
             return interior(Stages(self.nlp.elements, self.problem, levers, sizes), guess, sizes, effort, self.settings)
         except np.linalg.LinAlgError:
             raise Stalled("the equations are singular on this mesh") from None
 
     def _ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
         """IPOPT"""
-        return self.nlp.solve(self.problem, guess, sizes, effort, self.settings, spring=not self.is_plain(guess.mesh))
+        return self.nlp.solve(self.problem, guess, sizes, effort, self.settings, springs=self._springs(guess.mesh))
 
     def _brief_ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
         """IPOPT"""
         return self._ipopt(guess, sizes, dataclasses.replace(effort, iterations=80))
+
+    def _springs(self, mesh: Mesh) -> NDArray[np.intp]:
+        return (1 + self.linear) * (not self.is_plain(mesh))
 
     def _point(self, guess: Iterate) -> Point:
         return Point.of(self.nlp.elements, self.problem, guess)

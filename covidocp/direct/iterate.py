@@ -55,6 +55,7 @@ class Iterate:
     provisional: bool = False  # no optimum yet, as when a junction stopped at the limit of its move
     barrier: float = 0.0  # the relative bias on the objective that the barrier leaves
     stiffness: Array | float = 0.0  # with which each control's top mode was held down
+    errors: Array | None = None  # in a guess: the estimated error that each interval is to mend
 
     @cached_property
     def states(self) -> Piecewise:

@@ -30,6 +30,7 @@ TIMES = 4  # the last of an interval's slots: the shifts of its start, its end a
 # in a smooth control the mode is tiny, so the spring costs no accuracy. This is its stiffness in scaled units.
 STIFFNESS = 0.3
 REACH = 0.45  # of the way to its neighbours, that a junction may move in one solve
+NEIGHBOURS = 3  # intervals on each side, that a junction stretches
 STRETCH = 3.0  # the factor by which the free end of the horizon may change in one solve
 JITTER = 1e-3  # of a control's size: keeps a symmetric problem from resting on a symmetric saddle
 
@@ -68,7 +69,7 @@ class Levers:
     fences: tuple[Array, Array]  # where a bound only limits one solve's move
 
     @classmethod
-    def of(cls, problem: Problem, guess: Iterate, sizes: Sizes, spring: bool) -> Levers:
+    def of(cls, problem: Problem, guess: Iterate, sizes: Sizes, springs: ArrayLike) -> Levers:
         mesh, y, (lower, upper) = guess.mesh, Vector(), problem.bounds
         count, s, m = guess.u.shape
         size, stepwise = control_sizes(problem, guess.u), np.array([c.stepwise for c in problem.controls.values()])
@@ -83,11 +84,12 @@ class Levers:
                 piece = np.searchsorted(control.change_times(0.0, mesh.horizon), mesh.times(np.array([0.5]))[:, 0])
                 level = np.bincount(piece, (mesh.weights * guess.u[..., j]).sum(axis=1)) / np.bincount(piece, mesh.widths)
                 slots.append(y.add(level.clip(lower[j], upper[j]), size[j], lower[j], upper[j])[piece, None])
-        reach = REACH * np.pad(mesh.widths, 1)
-        shifts = y.add(0.0, np.maximum(reach[:-1], reach[1:]), -reach[:-1] * mesh.junctions, reach[1:] * mesh.junctions)
+        knots, arc, along = _arcs(mesh)
+        reach, free = REACH * np.pad(np.diff(mesh.breaks[knots]), 1), mesh.junctions[knots]
+        shifts = y.add(0.0, np.maximum(reach[:-1], reach[1:]), -reach[:-1] * free, reach[1:] * free)
         shares, earliest, latest = _stretching(problem, mesh)
         end, one = y.add(0.0, mesh.horizon, earliest - mesh.horizon, latest - mesh.horizon), y.add(1.0, 1.0, 1.0, 1.0)
-        slots.append(np.column_stack(np.broadcast_arrays(shifts[:-1], shifts[1:], end, one)))
+        slots.append(np.column_stack(np.broadcast_arrays(shifts[arc], shifts[arc + 1], end, one)))
 
         width = s * len(smooth) + stepwise.sum() + TIMES
         controls = np.zeros((s, m, width))
@@ -96,19 +98,20 @@ class Levers:
         inputs = np.zeros((count, s, m + 3, width))
         inputs[:, :, :m] = controls
         first, last = (
-            np.column_stack(np.broadcast_arrays(1.0 - side, side, shares[side:][:count], mesh.breaks[side:][:count]))
+            np.column_stack(np.broadcast_arrays(1 - along[side], along[side], shares[side:][:count], mesh.breaks[side:][:count]))
             for side in (0, 1)
         )
         inputs[:, :, m, -TIMES:] = first[:, None] * (1 - mesh.nodes[:, None]) + last[:, None] * mesh.nodes[:, None]
         inputs[:, :, m + 1, -TIMES:] = (last - first)[:, None]
         inputs[:, :, m + 2, -2:] = 1.0, mesh.horizon
 
-        stiffness = spring * ~stepwise * STIFFNESS * sizes.objective / mesh.horizon / size**2
-        top = np.sqrt(quadrature(mesh.nodes) @ basis(s).top_mode[:, -1] ** 2) * basis(s).top_mode[-1] / basis(s).top_mode[-1, -1]
-        modes = np.sqrt(stiffness)[:, None] * np.tensordot(top, controls, 1)
+        sprung = (np.arange(s)[:, None] >= s - np.asarray(springs)) & ~stepwise
+        stiffness = sprung * STIFFNESS * sizes.objective / mesh.horizon / size**2
+        norms = np.sqrt(stiffness / (2 * np.arange(s)[:, None] + 1))
+        modes = (norms[..., None] * np.tensordot(basis(s).to_modes, controls, 1))[sprung]
         start, scale, least, most = y.arrays()
         fences = np.zeros((2, len(start)), dtype=bool)
-        fences[:, shifts] = mesh.junctions
+        fences[:, shifts] = free
         fences[:, end] = earliest > problem.horizon.lower, latest < problem.horizon.upper
         return cls(mesh, start, scale, least, most, np.hstack(slots), inputs, modes, stiffness, tuple(fences))
 
@@ -129,6 +132,15 @@ class Levers:
         """Whether a time would have moved further."""
         close = 1e-2 * (self.upper - self.lower)
         return bool(np.any((self.fences[0] & (y < self.lower + close)) | (self.fences[1] & (y > self.upper - close))))
+
+
+def _arcs(mesh: Mesh) -> tuple[Index, Index, Array]:
+    """The knots: the breaks that move by themselves or not at all. Each interval's arc, and its ends' places in it."""
+    near = np.convolve(mesh.junctions, np.ones(2 * NEIGHBOURS - 1))[NEIGHBOURS - 1 : NEIGHBOURS + len(mesh)] > 0
+    knots = np.flatnonzero(mesh.junctions | np.pad((mesh.fixed | ~near)[1:-1], 1, constant_values=True))
+    arc = np.searchsorted(knots, np.arange(len(mesh)), side="right") - 1
+    times = mesh.breaks[knots]
+    return knots, arc, (np.array([mesh.breaks[:-1], mesh.breaks[1:]]) - times[arc]) / np.diff(times)[arc]
 
 
 def _stretching(problem: Problem, mesh: Mesh) -> tuple[Array, float, float]:

@@ -44,14 +44,15 @@ class Basis:
 
     to_nodes: Array  # from its Bernstein coefficients
     to_coefficients: Array
-    top_mode: Array  # from its values to those of its last Legendre term
+    to_modes: Array  # its Legendre coefficients
+    from_modes: Array
 
 
 @lru_cache(maxsize=16)
 def basis(degree: int) -> Basis:
     nodes = radau(degree)
     to_nodes, modes = bernstein(degree, nodes), legendre_coefficients(nodes)
-    return Basis(to_nodes, np.linalg.inv(to_nodes), np.outer(np.linalg.inv(modes)[:, -1], modes[-1]))
+    return Basis(to_nodes, np.linalg.inv(to_nodes), modes, np.linalg.inv(modes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,11 +18,11 @@ from .error.refinement import Goal, refine
 from .iterate import Effort, Iterate, Stalled
 from .record import Answer
 from .starts.order import Start
+from .starts.simulated import fine_throughout
 from .structure.known import with_known_breaks
 
 log = logging.getLogger(__name__)
 
-ARC_INTERVALS = K("AI", 16)  # arcs, of a linear control or a constraint, show only on a mesh this fine throughout
 PATIENCE = 4  # meshes, in which the error must halve
 MOST_INTERVALS, MOST_VARIABLES = 3000, 400_000
 MOST_POLISHING = 3  # meshes spent on the trajectories once the objective is within tol
@@ -54,7 +54,7 @@ class State:
     def first(cls, engines: Engines, guess: Iterate, start: Start) -> State:
         problem, mesh = engines.problem, guess.mesh
         if not (start.warm or engines.is_plain(mesh)):
-            mesh = mesh.split(np.ceil(mesh.widths / mesh.horizon * ARC_INTERVALS - 1e-6).astype(int).clip(1))
+            mesh = fine_throughout(problem, guess, engines.linear)
         guess, goal = guess.on(with_known_breaks(problem, mesh)), Goal(engines.settings.tol, start.warm)
         phase, error = (Phase.REFINE, WARM_ERROR) if start.warm else (Phase.SCREEN if start.rivals[1:] else Phase.SURVEY, math.inf)
         return cls(engines, guess, guess.sizes(problem), goal, phase, error, GUESS_DAMPING * start.guessed)
@@ -74,7 +74,7 @@ class State:
             return Effort(1e-2, 1e-2, 100, gain=1e-2)
         if self.phase == Phase.SURVEY:
             return Effort(1e-2, K("E1", 1e-3), 100, gain=K("SG", 1e-4))
-        start, end = min(self.error / K("ST", 30), 1e-3), max(self.goal.tol / 30, min(self.error, 0.1) / K("EN", 1e3))
+        start, end = min(self.error / K("ST", 3), 1e-2), max(self.goal.tol / 30, min(self.error, 0.1) / K("EN", 1e3))
         if self.engines.is_plain(self.guess.mesh):
             end = self.goal.tol / 100
         return Effort(start, end, 100, last_step=min(7 * self.goal.controls, 3e-3))

@@ -60,5 +60,5 @@ def sensitivities(problem: Problem, trajectory: Trajectory, shadow_prices: Mappi
         + np.einsum("kj,kju->u", weights, H_u * (held & ~at_upper)) @ lower_p.reshape(shape)
         + np.einsum("kj,kju->u", weights, H_u * (held & at_upper)) @ upper_p.reshape(shape)
     )
-    total = np.concatenate([by_parameter, trajectory.costates(0.0)]) @ problem.propagation()
+    total = problem.propagated(np.concatenate([by_parameter, trajectory.costates(0.0)]))
     return Named(zip(problem.quantities, map(float, total), strict=True))

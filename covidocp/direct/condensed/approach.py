@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Effort, Iterate, Stalled
@@ -24,20 +25,21 @@ from covidocp.simulation.margins import Sizes
 from .descent import GROWTH, MOST_INTERVALS, ROUGH, TOO_MUCH_GROWTH, TOO_ROUGH, unresolved
 from .equations import Condensed
 from .interior import HALVINGS, TRACE, CentralPath, K, Trial
-from .stages import Stages, Values
+from .stages import Linear, Stages, Values
 
 BARRIER = K("MU0", 1e-2)
 GAIN = K("GAIN", 1e-2)
+PENALTY = K("PEN", 600)
 MOST_STEPS = 100
 BROKEN, MOST_STIFFENINGS = 0.1, 3
 SETTLED = 1e-3  # the relative change in the states at which a simulation is done
 
 
-def approach(elements: Elements, problem: Problem, guess: Iterate, sizes: Sizes, settings: Settings, damping: float = 0.0) -> Iterate:
+def approach(elements: Elements, problem: Problem, guess: Iterate, sizes: Sizes, springs: ArrayLike, settings: Settings, damping: float = 0.0) -> Iterate:
     """Near the minimum under the strongest barrier. Raises Stalled."""
     count, stiffenings, most = 0, 0, max(MOST_INTERVALS, 2 * len(guess.mesh))
     while len(guess.mesh) <= most:
-        stages = Stages(elements, problem, Levers.of(problem, guess, sizes, spring=True), sizes)
+        stages = Stages(elements, problem, Levers.of(problem, guess, sizes, springs), sizes)
         path = _Cautious(stages, guess, sizes, Effort(BARRIER, BARRIER))
         path.damping = damping
         if not path.begin():  # the mesh may be too coarse to hold an outbreak at all
@@ -63,6 +65,10 @@ def approach(elements: Elements, problem: Problem, guess: Iterate, sizes: Sizes,
 
 
 class _Cautious(CentralPath):
+    @property
+    def give(self) -> Array:
+        return self.soft / (PENALTY * self.spans)
+
     @property
     def violation(self) -> float:
         return float(np.abs(self.give * self.z).max(initial=0.0))
@@ -91,7 +97,8 @@ class _Cautious(CentralPath):
             print(f"   approach K{len(here.at.x)} a {length:.3f}/{first:.2f} sh {self.shift:.0e} J {trial.at.objective:.8g} cost {trial.cost:.5g} viol {trial.at.rows.max():.0e}")
         central = self.mu * self.weights / np.where(self.inequality, trial.s, 1.0)
         z = np.clip(self.z + length * way.z, central / 10, 10 * central)
-        self.take(way, length, trial, 0.99)
+        if abs(trial.at.cost) > 1e9 or np.abs(trial.at.y / self.stages.levers.scale).max() > 1e9:
+            raise Stalled("the states or controls grow without limit", runaway=True)
         self.settle(trial, z)
         done = (here.cost - trial.cost) / length * (1 + self.shift) < GAIN * self.mu * 100
         self.damping = self.damping / 5 if length == first else max(3 * self.damping, 0.1)
@@ -105,7 +112,9 @@ class _Cautious(CentralPath):
         """Move there, with the costates that go with it."""
         self.here, self.at, self.s = trial, trial.at, trial.s
         self.z = np.where(self.soft, self.multipliers(trial.at.rows), bound_multipliers)
-        self.costates, self.warm = self.stages.costates(trial.at, self._equations, self.z), True
+        self.linear = Linear(self.stages, self.at)
+        self.linear.equations = self._equations
+        self.costates, self.warm = self.linear.costates(self.z), True
         self.rescale()
 
     def multipliers(self, rows: Array) -> Array:
@@ -118,12 +127,12 @@ class _Cautious(CentralPath):
         """With the states solved for, by Newton's method."""
         previous = np.inf
         for attempt in range(10):
-            self._equations = self.stages.linearised(at)
+            self._equations = (linear := Linear(self.stages, at)).equations
             step = self._equations.correction(at.defects)
             at = self.stages.values(at.x + step if attempt > 1 else self.moved(at.x, step), at.y)
             size = np.abs(step / np.maximum(self.scale, np.abs(at.x).max(axis=1))[:, None]).max()
             if size < np.sqrt(SETTLED):
-                z = self.multipliers(at.rows)
+                z, self._linear = self.multipliers(at.rows), linear
                 return self.judged(at, np.where(self.inequality, self.mu * self.weights / z, 0.0), z)
             if not size < (previous if attempt > 2 else np.inf):
                 break

@@ -20,7 +20,7 @@ from covidocp.direct.levers import TIMES
 from covidocp.model.method import Settings
 from covidocp.simulation.margins import Sizes
 
-from .stages import Newton, Stages, Step, Values
+from .stages import Linear, Newton, Stages, Step, Values
 
 
 def K(name, default):
@@ -34,7 +34,11 @@ MOST_DEFECT = 0.3  # against a state's size: further from the equations, their l
 RUNAWAY = 1e9  # times the size of the objective or of a lever
 HALVINGS = 10
 TRACE = os.environ.get("TRACE")
-EXL = K("EXL", 0); FEAS = K("FEAS", 0); UP = K("UP", 0)
+EXL = K("EXL", 1); FEAS = K("FEAS", 0); UP = K("UP", 2)
+LOCAL = K("LOCAL", 0); LOCAL2 = K("LOCAL2", 0); MF = K("MF", 0)
+EVEN = K("EVEN", 0.03)
+LINGER = K("LINGER", 15)
+LM = K("LM", 0.1)
 CORR = K("CORR", 2); CLIPZ = K("CLIPZ", 1); NEAR = K("NEAR", 5); ZMAX = K("ZMAX", 100)
 
 
@@ -67,6 +71,7 @@ class CentralPath:
     def __init__(self, stages: Stages, guess: Iterate, sizes: Sizes, effort: Effort) -> None:
         self.stages, self.sizes, self.inequality = stages, sizes, ~stages.equality
         self.mu, self.end = max(effort.start, effort.end), effort.end
+        self.lingering = 0
         self.count, self.shift, self.damping, self.failures = 0, 0.0, 0.0, 0
         self.warm = guess.costates is not None
         self.positive = (guess.x[:, 1:] > 0).all(axis=(0, 1))
@@ -75,36 +80,54 @@ class CentralPath:
         self.costates, z = stages.duals(guess)
         self.soft = np.arange(len(z)) >= stages.bounds
         at = stages.values(guess.x[:, 1:], levers.guess)
-        slopes, terms = (np.nan_to_num(each) for each in stages.lever_slopes(at, self.costates, z))
+        linear = Linear(stages, at)
+        slopes, terms = np.nan_to_num(linear.slopes(self.costates, z)), np.nan_to_num(linear.terms(self.costates, z))
         z[: stages.bounds] = np.append(slopes[stages.low], -slopes[stages.high])
 
-        self.metric = np.bincount(levers.slots.ravel(), np.repeat(stages.spans, levers.slots.shape[1]))
+        def per_lever(values: Array) -> Array:
+            return np.bincount(levers.slots.ravel(), np.repeat(values, levers.slots.shape[1]))
+
+        def per_row(of_levers: Array, of_intervals: Array, of_ends: float) -> Array:
+            of_levers[levers.slots[:, -TIMES:]] = of_intervals.min()
+            along = np.broadcast_to(of_intervals[:, None, None], stages.blend.shape[:3]).ravel()
+            rows = np.concatenate([of_levers[stages.low], of_levers[stages.high], along, np.full(len(stages.ends), of_ends)])
+            return rows / max(rows.sum(), 1.0)
+
+        self.metric = per_lever(levers.mesh.widths / levers.mesh.horizon / levers.mesh.degree)
+        spans = per_lever(stages.spans)
         # Where a control hardly matters, an even barrier would draw it off its bound.
-        spans = np.clip(terms, np.sqrt(self.end) * self.metric, self.metric) if self.warm else self.metric.copy()
-        spans[levers.slots[:, -TIMES:]] = stages.spans.min()
-        along = np.broadcast_to(stages.spans[:, None, None], stages.blend.shape[:3]).ravel()
-        weights = np.concatenate([spans[stages.low], spans[stages.high], along, np.ones(len(stages.ends))])
-        self.spans = weights / max(weights.sum(), 1.0)
+        matters = np.clip(terms / self.metric, np.sqrt(self.end), 1.0) if self.warm else 1.0
+        weights = per_row(spans * matters, stages.spans, 1.0)
+        if guess.errors is not None and guess.errors.sum() > 0:
+            shares = np.maximum(guess.errors, 0) / guess.errors.sum() / levers.mesh.degree
+            weights = EVEN * weights + (1 - EVEN) * per_row(per_lever(shares) * matters, shares, 0.0)
+        self.spans = weights
         self.weights = self.spans * self.inequality
 
         target = self.mu * self.weights
-        room = np.minimum(target / np.maximum(z, 1e-300), np.sqrt(self.mu) / 10)
+        room = np.minimum(target / np.maximum(z, 1e-300), np.maximum(np.sqrt(self.mu) / 10, 0))
         low, high, _, _ = stages.split(room)
         least, most = levers.lower.copy(), levers.upper.copy()
         narrow = (most - least) / 10
         least[stages.low] += np.minimum(low * levers.scale[stages.low], narrow[stages.low])
         most[stages.high] -= np.minimum(high * levers.scale[stages.high], narrow[stages.high])
         self.at = stages.values(at.x, levers.guess.clip(least, most))
+        if self.warm:
+            step = linear.equations.correction(self.at.defects)
+            if np.abs(step / state_scales(guess.x, guess.costates, sizes)[:, None]).max() < K("RE", 1e-2):
+                self.at = stages.values(self.at.x + step, self.at.y)
         if not np.isfinite(self.at.cost + self.at.defects.sum() + self.at.rows.sum()):
             raise Stalled("an equation became NaN or infinite")
         self.s = np.where(self.soft, np.maximum(self.give * z - self.at.rows, room), -self.at.rows) * self.inequality
         central = target / np.where(self.inequality, self.s, 1.0)
         self.z = np.where(self.inequality, np.clip(z, central, ZMAX * central), z)
         self.rescale()
+        self.linear, self.residual = Linear(stages, self.at), self.mu
+        self.costates = self.linear.costates(self.z)
 
     @property
     def give(self) -> Array:
-        return self.soft * self.mu * (GIVE + FIRST_GIVE * self.mu / self.spans)
+        return self.soft * self.mu * GIVE
 
     def iterate(self) -> Iterate:
         return self.stages.iterate(self.at, self.costates, self.z, self.count, float(np.abs(self.z * self.at.rows).sum()))
@@ -161,29 +184,30 @@ class CentralPath:
         errors = np.abs(self.costates * trial.at.defects * stages.weights[:, None]).sum()
         errors += np.abs(self.z * (trial.at.rows + self.s - give * self.z)).sum()
         offset = np.abs(self.s * self.z - mu * self.weights).sum()
-        drop = abs(trial.cost - here.cost) / length * (1 if self.shift else max(1 - length, 0.1))
+        drop = abs(trial.cost - here.cost) / length * (1 if self.shift > 30 * LM * mu else max(1 - length, 0.1))
         if TRACE:
-            print(f"   mu {mu:.0e} a {length:.2f} {dual:.2f} try {attempt} sh {self.shift:.0e} J {trial.at.objective:.10g} err {errors:.0e} off {offset:.0e} drop {drop:.0e} th {trial.missed:.0e} def {trial.defect:.0e}")
+            print(f"   mu {mu:.0e} a {length:.2f} {dual:.2f} try {attempt} sh {self.shift:.0e} {self.added:.0e} J {trial.at.objective:.10g} err {errors:.0e} off {offset:.0e} drop {drop:.0e} res {self.residual:.0e} th {trial.missed:.0e} def {trial.defect:.0e}")
         if mu > self.end:
             if max(errors, offset, drop) < NEAR * mu and length > 0.3:
                 self.mu, self.filter = max(self.end, mu * (FALL if min(length, dual) > 0.7 else 0.3)), []
             return False
-        return max(errors, offset, drop) < mu and length > 0.9 and trial.defect < max(np.sqrt(mu) / 100, 1e-9)
+        self.lingering += 1
+        drop = self.residual / 3 * (self.lingering < LINGER)
+        return max(errors, offset, drop) < mu and trial.defect < max(np.sqrt(mu) / 10, 1e-9)
 
     def linearise(self) -> None:
         """Factorise the Newton system, with as much curvature added as makes its step a minimum."""
         self.divisor = np.where(self.inequality, self.z, 1.0)
         self.stiffness = 1 / (self.s / self.divisor + self.give + SOFTNESS * self.soft)
-        self.newton = Newton(self.stages, self.at, None if EXL else self.costates, self.z, self.stiffness)
-        shift = max(self.shift / 5 if self.shift > self.mu / 10 else 0.0, self.damping)
+        self.newton = Newton(self.linear, self.costates, self.z, self.stiffness)
+        shift = max(self.shift / 5 if self.shift > self.mu / 10 else 0.0, self.damping, LM * min(self.residual, 30 * self.mu))
         while shift < MOST_SHIFT:
-            try:
-                self.newton.factorise(shift * self.metric)
-            except np.linalg.LinAlgError:
-                shift = max(5 * shift, self.shift, self.mu, LEAST_SHIFT) * (1 if shift < self.shift else 2)
-            else:
+            added = self.newton.factorise(shift * self.metric, self.mu * self.metric)
+            self.added = added.max(initial=0.0)
+            if self.added <= LOCAL * max(shift, self.mu) or self.added < LOCAL2:
                 self.shift = shift
                 return
+            shift = max(5 * shift, self.shift, self.mu, LEAST_SHIFT) * (1 if shift < self.shift else 2)
         raise Stalled("an equation or its derivative became NaN or infinite")
 
     def direction(self, defects: Array, missed: Array, extra: Array | float = 0.0) -> Direction:
@@ -204,8 +228,6 @@ class CentralPath:
 
     def trial(self, way: Direction, length: float) -> Trial:
         at = self.stages.values(self.moved(self.at.x, length * way.step.x), self.at.y + length * way.step.y)
-        if FEAS and length * 2 > FEAS:
-            at = self.stages.values(self.moved(at.x, at.x / self.at.x * 0 + self.newton.equations.correction(at.defects - (1 - length) * self.at.defects)), at.y)
         return self.judged(at, self.s + length * way.s, self.z + length * way.z)
 
     def judged(self, at: Values, s: Array, z: Array) -> Trial:
@@ -224,8 +246,6 @@ class CentralPath:
 
     def take(self, way: Direction, length: float, trial: Trial, margin: float) -> float:
         dual, bounds = self.longest(self.z, way.z, margin), self.stages.bounds
-        costates = self.newton.costates(way.step, self.z + way.z)
-        self.costates += (length if self.warm else 1.0) * (costates - self.costates)
         z = self.z + dual * way.z
         if CLIPZ and dual < length:
             z = np.where(self.inequality, np.maximum(self.z + length * way.z, self.z / 30), self.z + length * way.z)
@@ -233,5 +253,13 @@ class CentralPath:
         self.s[:bounds] = np.maximum(-trial.at.rows[:bounds], self.s[:bounds] / 2)
         if abs(trial.at.cost) > RUNAWAY or np.abs(trial.at.y / self.stages.levers.scale).max() > RUNAWAY:
             raise Stalled("the states or controls grow without limit", runaway=True)
+        self.linear = Linear(self.stages, self.at)
+        self.costates = self.linear.costates(self.z)
+        low, high, _, _ = self.stages.split(self.z)
+        slopes = self.linear.slopes(self.costates, self.z)
+        residuals = slopes + self.stages.on_levers(-low, high)
+        levers = self.stages.levers
+        room = np.where(slopes > 0, self.at.y - levers.lower, levers.upper - self.at.y) / levers.scale
+        self.residual = np.abs(residuals) @ np.minimum(room, 1.0)
         self.rescale()
         return max(dual, length * CLIPZ)

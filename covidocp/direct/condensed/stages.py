@@ -7,6 +7,7 @@ constraints' Bernstein coefficients, then the terminal and integral constraints.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,8 +44,6 @@ class Step:
     x: Array
     y: Array
     rows: Array
-    nodes: Array  # in all that varies at each node
-    end: Array  # in the chain's last state
 
 
 class Stages:
@@ -69,9 +68,9 @@ class Stages:
         self.equality = np.concatenate([np.zeros(self.bounds, dtype=bool), along.ravel() == "==", relations[self.ends] == "=="])
         self.spans = np.maximum(mesh.widths / mesh.horizon, LEAST_SHARE) / mesh.degree
 
-        source = np.arange(slots.shape[1])
-        source[-TIMES] += 1  # an interval starts where the one before it ends
-        shared = np.vstack([np.zeros_like(source, dtype=bool), slots[1:] == slots[:-1, source]]) & free[slots]
+        first_use = np.full(len(free), len(slots))
+        np.minimum.at(first_use, slots, np.arange(len(slots))[:, None])
+        shared = (first_use[slots] < np.arange(len(slots))[:, None]) & free[slots]
         own = free[slots] & ~shared
         self.carried, self.chosen = np.flatnonzero(shared.any(axis=0)), np.flatnonzero(own.any(axis=0))
         self.own = own[:, self.chosen]
@@ -81,11 +80,12 @@ class Stages:
         self.units = levers.scale[slots][:, self.columns] * np.hstack([shared[:, self.carried], self.own])
         varying = self.node.varying - n
         self.by_levers = levers.inputs[:, :, :varying, self.columns] * self.units[:, None, None]
-        self.carry = (source[self.carried, None] == self.columns) * (self.units != 0)[:, None]
+        following = np.vstack([slots[1:], slots[-1:]])[:, self.carried, None]
+        self.carry = (following == slots[:, None, self.columns]) & (self.units != 0)[:, None]
         self.springs = levers.spring[:, self.columns] * self.units[:, None] * np.sqrt(mesh.widths / self.size)[:, None, None]
         self.to_end = np.eye(n + 1, self.a)  # from the chain's last state to that of the endpoint's inputs
         self.to_end[n] = 0.0
-        self.to_end[n, self.handed :] = (self.carried == len(source) - 2) * levers.scale[slots[0, -2]]
+        self.to_end[n, self.handed :] = (self.carried == slots.shape[1] - 2) * levers.scale[slots[0, -2]]
 
     def values(self, x: Array, y: Array) -> Values:
         n, levers, p = self.n, self.levers, self.problem.p
@@ -134,25 +134,6 @@ class Stages:
         costates = np.zeros_like(guess.x[:, 1:]) if guess.costates is None else guess.costates
         return costates / self.size, np.concatenate([np.zeros(self.bounds), masses.ravel(), ends]) / self.size
 
-    def linearised(self, at: Values) -> Condensed:
-        return Condensed(self.node.jacobians(at.inputs, self.problem.p)[..., : self.n, :], self.D, self.weights)
-
-    def costates(self, at: Values, equations: Condensed, z: Array) -> Array:
-        """The solution of the discrete adjoint equations."""
-        (weights, ends), n, p = self.output_weights(0 * at.x, z), self.n, self.problem.p
-        gradients = (weights[:, :, None] @ self.node.jacobians(at.inputs, p))[:, :, 0, :n]
-        last = ends @ self.endpoint.jacobians(np.append(at.x[-1, -1], at.inputs[-1, -1, -1]), p)
-        return equations.costates(gradients / self.weights[:, None], last[:n])
-
-    def lever_slopes(self, at: Values, costates: Array, z: Array) -> tuple[Array, Array]:
-        """The Lagrangian's slope in each lever, and the size of the terms that add up to it."""
-        weights, levers = self.output_weights(costates, z)[0][:, :, None], self.levers
-        jacobians = self.node.jacobians(at.inputs, self.problem.p)[..., self.n :]
-        inputs = levers.inputs[:, :, : jacobians.shape[-1]]
-        pairs = (weights @ jacobians @ inputs, np.abs(weights) @ np.abs(jacobians) @ np.abs(inputs))
-        slopes, terms = (np.bincount(levers.slots.ravel(), each.sum(axis=(1, 2)).ravel()) for each in pairs)
-        return slopes * levers.scale, terms * levers.scale
-
     def iterate(self, at: Values, costates: Array, z: Array, iterations: int, barrier: float) -> Iterate:
         levers, mesh = self.levers, self.levers.mesh_at(at.y)
         weights, ends = (each * self.size for each in self.output_weights(costates, z))
@@ -165,17 +146,54 @@ class Stages:
         return Iterate(mesh, x, u, at.objective, costates * self.size, densities, multipliers, *rest)
 
 
+class Linear:
+    """The NLP's first derivatives at one point."""
+
+    def __init__(self, stages: Stages, at: Values) -> None:
+        self.stages, self.at = stages, at
+        self.jacobians = stages.node.jacobians(at.inputs, stages.problem.p)
+        self.end = np.append(at.x[-1, -1], at.inputs[-1, -1, -1])
+        self.end_jacobian = stages.endpoint.jacobians(self.end, stages.problem.p)
+
+    @cached_property
+    def equations(self) -> Condensed:
+        return Condensed(self.jacobians[..., : self.stages.n, :], self.stages.D, self.stages.weights)
+
+    def costates(self, z: Array) -> Array:
+        """The solution of the discrete adjoint equations."""
+        (weights, ends), n = self.stages.output_weights(0 * self.at.x, z), self.stages.n
+        gradients = (weights[:, :, None] @ self.jacobians)[:, :, 0, :n]
+        return self.equations.costates(gradients / self.stages.weights[:, None], ends @ self.end_jacobian[:, :n])
+
+    def slopes(self, costates: Array, z: Array) -> Array:
+        """Of the Lagrangian without the bounds, in each scaled lever."""
+        stages, levers = self.stages, self.stages.levers
+        weights, ends = stages.output_weights(costates, z)
+        own = self._on_slots(weights, self.jacobians, levers.inputs)
+        own += self.at.y[levers.slots] @ levers.spring.T @ levers.spring * (levers.mesh.widths / stages.size)[:, None]
+        own[-1, -2] += ends @ self.end_jacobian[:, -1]
+        return np.bincount(levers.slots.ravel(), own.ravel()) * levers.scale * (levers.lower < levers.upper)
+
+    def terms(self, costates: Array, z: Array) -> Array:
+        """The size of what adds up to those slopes."""
+        levers = self.stages.levers
+        own = self._on_slots(*map(np.abs, (self.stages.output_weights(costates, z)[0], self.jacobians, levers.inputs)))
+        return np.bincount(levers.slots.ravel(), own.ravel()) * levers.scale
+
+    def _on_slots(self, weights: Array, jacobians: Array, inputs: Array) -> Array:
+        by_input = weights[:, :, None] @ jacobians[..., self.stages.n :]
+        return (by_input @ inputs[:, :, : by_input.shape[-1]]).sum(axis=(1, 2))
+
+
 class Newton:
     """The Newton system at one point, with the states eliminated. `stiffness` is that of each row."""
 
-    def __init__(self, stages: Stages, at: Values, costates: Array, z: Array, stiffness: Array) -> None:
-        self.stages, self.at = stages, at
+    def __init__(self, linear: Linear, costates: Array, z: Array, stiffness: Array) -> None:
+        self.stages, self.at = stages, at = linear.stages, linear.at
         n, a, handed, p = stages.n, stages.a, stages.handed, stages.problem.p
         count, s, _ = at.x.shape
-        J = self.jacobians = stages.node.jacobians(at.inputs, p)
-        self.equations = Condensed(J[..., :n, :], stages.D, stages.weights)
-        if costates is None:
-            costates = stages.costates(at, self.equations, z)
+        J = self.jacobians = linear.jacobians
+        self.equations = linear.equations
         weights, end_weights = stages.output_weights(costates, z)
         self.hessians = stages.node.hessians(at.inputs, p, weights)
 
@@ -196,18 +214,18 @@ class Newton:
         self._diagonal = np.arange(a, Z.shape[-1])
         Q[:, self._diagonal, self._diagonal] += np.where(stages.own, self._per_slot(stages.on_levers(low, high)), 1.0)
 
-        end = np.append(at.x[-1, -1], at.inputs[-1, -1, -1])
-        self.end_rows = stages.endpoint.jacobians(end, p) @ stages.to_end
+        self.end_rows = linear.end_jacobian @ stages.to_end
         self.end_rows[len(self.end_rows) - (handed - n) :, n:handed] += np.eye(handed - n)
-        self.end_hessian = stages.to_end.T @ stages.endpoint.hessians(end, p, end_weights) @ stages.to_end
+        self.end_hessian = stages.to_end.T @ stages.endpoint.hessians(linear.end, p, end_weights) @ stages.to_end
         self.scaled_ends = self.end_rows[1:] * stages.factors[stages.ends, None]
         self.P = self.end_hessian + self.scaled_ends.T @ (ends[:, None] * self.scaled_ends)
 
-    def factorise(self, shift: Array) -> None:
+    def factorise(self, shift: Array, least: Array) -> Array:
         """With this curvature added in each lever. Raises LinAlgError if the step would not be a minimum."""
         Q = self.Q.copy()
         Q[:, self._diagonal, self._diagonal] += self._per_slot(shift)
-        self._riccati = Riccati(Q, self.T, self.P)
+        self._riccati = Riccati(Q, self.T, self.P, self._per_slot(least))
+        return self._riccati.added / self.stages.spans[:, None]
 
     def step(self, z: Array, defects: Array, residuals: Array, stiffness: Array) -> Step:
         """The step that removes `defects`, if each row's multiplier is z + stiffness (residuals + its own step)."""
@@ -233,15 +251,7 @@ class Newton:
         nodes, end = (self.Z @ v[:, None, :, None])[..., 0] + drift, self.T[-1] @ v[-1] + drifts[-1]
         y = np.zeros(len(levers.scale))
         y[levers.slots[:, stages.chosen][stages.own]] = v[:, a:][stages.own]
-        return Step(nodes[..., :n], y * levers.scale, self._row_steps(nodes, end, y), nodes, end)
-
-    def costates(self, step: Step, z: Array) -> Array:
-        """Those that go with a whole step, and with these multipliers."""
-        stages, n = self.stages, self.stages.n
-        weights, end_weights = stages.output_weights(0 * step.x, z)
-        gradients = (weights[:, :, None] @ self.jacobians + step.nodes[:, :, None] @ self.hessians)[:, :, 0, :n]
-        last = end_weights @ self.end_rows + self.end_hessian @ step.end
-        return self.equations.costates(gradients / stages.weights[:, None], last[:n])
+        return Step(nodes[..., :n], y * levers.scale, self._row_steps(nodes, end, y))
 
     def _row_steps(self, nodes: Array, end: Array, y: Array) -> Array:
         stages = self.stages

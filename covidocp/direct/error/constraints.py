@@ -44,10 +44,10 @@ class Limits:
         spread = mesh.degree * quadrature(POINTS) * bernstein(mesh.degree, POINTS).T
         slack = spread @ np.abs(between)
         ends = np.abs(between[:, [0, -1]])
-        slack[:, [0, -1]] = np.where(on_states, np.minimum(slack[:, [0, -1]], ends), slack[:, [0, -1]])
+        slack[:, [0, -1]] = np.minimum(slack[:, [0, -1]], ends)
         spare = basis(mesh.degree).to_coefficients @ nodal
         binds = (prices > spare) & (spare < 1e-3) & (prices > 1e-9)
-        return cls(binds, (-fine).max(axis=(1, 2)).clip(0), (masses * slack).sum(axis=(1, 2)), closest)
+        return cls(binds, (-fine).max(axis=(1, 2)).clip(0), (masses * slack * on_states).sum(axis=(1, 2)), closest)
 
     @property
     def binding(self) -> Flags:

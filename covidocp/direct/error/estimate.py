@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,7 @@ from covidocp.model.piecewise import Piecewise, differentiation, lagrange, quadr
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import POINTS, Sizes, control_sizes
 
+from covidocp.direct.condensed.interior import K
 from .constraints import Limits
 from .gap import Parabolas
 
@@ -71,7 +73,8 @@ class Estimator:
         self.valleys, self._on_states = Valleys(problem, inputs, hamiltonian, H_uu), on_states
         endpoint = s.terminal + ca.dot(rows(nu, terminal), rows(g, terminal))
         self._transversality = Pointwise([s.x, s.p, s.tf, nu], [ca.gradient(endpoint, s.x)])
-        if path:
+        self._mixed = {j: Pointwise(s.arguments, [g[i], ca.gradient(g[i], s.u)]) for j, i in enumerate(path) if not on_states[j]}
+        if on_states.any():
             # A multiplier moves H_u at once, or through the costates of the states that lead to its constraint.
             level, d, pull = rows(g, path), ca.SX.sym("d"), ca.SX.zeros(s.u.shape)
             for order in range(3):
@@ -108,12 +111,14 @@ class Estimator:
 
         parabolas = Parabolas(u, H_uu, *problem.bounds, control_sizes(problem, u), self.valleys.controls)
         gain = parabolas.gain(H_u)
-        if limits.binding.any():
-            H_u, gain = self._on_limits(problem, iterate, limits, arguments, parabolas, H_u, gain)
+        if limits.binds.size:
+            H_u, gain, unspent = self._on_limits(problem, iterate, limits, arguments, parabolas, H_u)
+            limits = dataclasses.replace(limits, cost=limits.cost + (weights * unspent).sum(axis=1) / sizes.objective)
         deeper, chatters = self.valleys.deeper(problem, arguments, H_uu, gain)
         law, continuous = parabolas.law(H_u), ~_stepwise(problem)
         has_law = (H_uu > 0) & continuous & ~limits.binding[:, None, None]
         miss = np.where(has_law, np.abs(np.clip(law, *problem.bounds) - u), 0.0) / parabolas.size
+        miss *= np.sqrt(np.clip(K("CV", 10) * H_uu * parabolas.size**2 * mesh.horizon / sizes.objective, 0, 1))
 
         priced = limits.binding.any() or (np.abs(iterate.multipliers) * sizes.constraints > PRICED * sizes.objective).any()
         return Estimate(
@@ -138,34 +143,48 @@ class Estimator:
         arguments: list[Array],
         parabolas: Parabolas,
         H_u: Array,
-        gain: Array,
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """H_u and the gain where constraints bind. Any multipliers of the right sign give a bound: take the best."""
         mesh, binding, weights = iterate.mesh, limits.binding[:, None, None], quadrature(POINTS)
         # The constraint, not the spring, sets the top mode there, so the spring only shifts the multiplier.
-        top = iterate.nodal(basis(mesh.degree).top_mode @ iterate.u).sample(POINTS) * binding
-        H_u = H_u + iterate.stiffness * top
-        gain = parabolas.gain(H_u) + iterate.stiffness * top**2 / 2
+        modes = basis(mesh.degree).to_modes @ iterate.u * binding
+        H_u = H_u + iterate.nodal(basis(mesh.degree).from_modes @ (iterate.stiffness * modes)).sample(POINTS)
+        energy = 1 / (2 * np.arange(mesh.degree) + 1) @ (iterate.stiffness * modes**2) / 2
+        signs = np.array([{"<=": 1.0, ">=": -1.0, "==": 0.0}[problem.constraints[i].relation] for i in problem.indices("path")])
+        mu, unspent = arguments[6].copy(), np.zeros(H_u.shape[:-1])
+        for j, constraint in self._mixed.items():
+            g, g_u = (each * (signs[j] or 1.0) for each in constraint(*arguments[:5]))
+            old = mu[..., j] * (signs[j] or 1.0)
+            best = parabolas.best_multiplier(H_u, old, g[..., 0], g_u * ~_stepwise(problem), equality=not signs[j]) if limits.binds[..., j].any() else old
+            H_u, unspent = H_u + (best - old)[..., None] * g_u, unspent + np.abs(best * g[..., 0])
+            mu[..., j] = best * (signs[j] or 1.0)
+        gain = parabolas.gain(H_u) + energy[:, None]
+        held = limits.binds[..., self._on_states].any(axis=(1, 2))
+        if not held.any():
+            return H_u, gain, unspent
 
         # A point mass inside an interval makes the costates' polynomial ring. Spread evenly, it does not.
         lam = arguments[5]
         last = np.vstack([lam[1:, 0], lam[-1:, -1]])
         even = lam[:, :1] + POINTS[:, None] * (last - lam[:, 0])[:, None]
-        calm = parabolas.gain(self._pointwise(*arguments[:5], even, *arguments[6:])[2])
-        better = limits.binding & ((weights @ calm).sum(axis=1) < (weights @ gain).sum(axis=1))
+        calm = parabolas.gain(self._pointwise(*arguments[:5], even, mu, arguments[7])[2])
+        better = held & ((weights @ calm).sum(axis=1) < (weights @ gain).sum(axis=1))
         gain = np.where(better[:, None, None], calm, gain)
 
+        side = sides(problem, iterate)
+        stuck = limits.binds[:, 1:-1][..., self._on_states].any(axis=(1, 2))[:, None] & (np.abs(side.sum(axis=1)) == mesh.degree)
+        gain = gain * ~stuck[:, None]
+
         # Along an arc, a multiplier of the wrong sign says that the constraint should be left for a while.
-        signs = np.array([{"<=": 1.0, ">=": -1.0, "==": 0.0}[problem.constraints[i].relation] for i in problem.indices("path")])
-        wrong = np.where(signs * iterate.densities < 0, iterate.densities, 0.0) * limits.binds.all(axis=1)[:, None]
+        wrong = np.where(signs * iterate.densities < 0, iterate.densities, 0.0) * (limits.binds.all(axis=1) & self._on_states)[:, None]
         if wrong.any():
             t, u = mesh.times(mesh.nodes)[..., None], np.clip(iterate.u, *problem.bounds)
             (pull,) = self._pull(t, iterate.x[:, 1:], u, problem.p, mesh.horizon, wrong, mesh.weights[..., None])
             H_uu = parabolas.H_uu.min(axis=1, keepdims=True)
             at_nodes = Parabolas(u, H_uu, *problem.bounds, parabolas.size, [])
-            free = (sides(problem, iterate) == FREE).all(axis=1)
+            free = (side == FREE).all(axis=1)
             gain = gain + (quadrature(mesh.nodes) @ at_nodes.gain(-pull) * free)[:, None]
-        return H_u, gain
+        return H_u, gain, unspent
 
     def _costates(self, problem: Problem, iterate: Iterate, held: Flags) -> tuple[Piecewise, Array]:
         """Continuous costates, one order more accurate than the polynomial through their nodal values; and its jumps.

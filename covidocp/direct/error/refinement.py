@@ -18,7 +18,7 @@ from covidocp.direct.structure import arcs
 from covidocp.direct.structure.kinks import Laws
 from covidocp.direct.structure.known import with_known_breaks
 from covidocp.model.problem import Problem
-from covidocp.simulation.margins import POINTS, allowed_violation
+from covidocp.simulation.margins import POINTS, allowed_violation, control_sizes
 
 from .estimate import Estimate
 
@@ -69,20 +69,47 @@ class Goal:
 import os
 
 RP=int(os.environ.get("RP",6))
-MOVE=int(os.environ.get("MOVE",0))
+MOVE=int(os.environ.get("MOVE",1))
 def refine(problem: Problem, answer: Answer, goal: Goal) -> Iterate:
     iterate, estimate, linear = answer
     kinks = Laws(problem, iterate.controls, estimate.law, bool(estimate.limits.binding.any())).kinks(linear)
     side = arcs.sides(problem, iterate)
-    rough = estimate.limits.joining | (np.ptp(side, axis=1)[:, linear] > 0).any(axis=1)
-    mesh = _refine(iterate.mesh, estimate, goal, kinks, rough)
-    if MOVE:
-        times = [each.time for j in np.flatnonzero(linear) for each in arcs.junctions(problem, iterate, side, j)]
-        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(np.array(times), "junctions" if MOVE > 1 else None)
-    return iterate.on(with_known_breaks(problem, mesh))
+    rough = estimate.limits.joining | ((np.ptp(side, axis=1) > 0) & (linear | (np.ptp(iterate.u, axis=1) > 0.5 * control_sizes(problem, iterate.u)))).any(axis=1)
+    old = iterate.mesh
+    found = [each for j in np.flatnonzero(linear) for each in arcs.junctions(problem, iterate, side, j)]
+    placed = [each.time for each in found if not each.before * each.after and estimate.objective[each.first : each.last].sum() > goal.objective / len(old)]
+    kinks = np.append(kinks, placed if int(os.environ.get("PL", 0)) else [])
+    found = [each for each in found if MOVE > 2 or (MOVE and each.jump and (MOVE > 1 or each.before * each.after))]
+    found = sorted(found if estimate.error < float(os.environ.get("FROM", 1)) else [], key=lambda each: each.time)
+    times, spared, new = [], np.zeros(len(old), dtype=bool), []
+    for each in found:
+        span = old.breaks[each.last] - old.breaks[each.first]
+        known = old.breaks[each.first : each.last + 1][old.junctions[each.first : each.last + 1]]
+        time = each.time
+        if len(known) and np.abs(known - time).min() <= 0.02 * span + 1e-12:
+            time = known[np.abs(known - time).argmin()]
+        if not len(known):
+            spared[each.first : each.last] = True
+            new.append(each)
+        if not times or (time - times[-1] > 0.2 * span or each.control == last.control):
+            times.append(time)
+        last = each
+    mesh = _refine(old, estimate, goal, kinks, rough, spared)
+    if linear.any():
+        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(np.array(times), "junctions")
+    mesh = with_known_breaks(problem, mesh)
+    guess = iterate.on(mesh)
+    u, middles = guess.u.copy(), mesh.times(np.array([0.5]))[:, 0]
+    for each in new:
+        start = old.breaks[each.first] if each is new[0] or previous.control != each.control else max(old.breaks[each.first], previous.time)
+        zone = (middles > start) & (middles < old.breaks[each.last])
+        u[zone, :, each.control] = np.where(middles[zone, None] < each.time, *each.levels)
+        previous = each
+    errors = np.diff(np.interp(mesh.breaks, iterate.mesh.breaks, np.append(0.0, np.cumsum(estimate.objective))))
+    return dataclasses.replace(guess, u=u, errors=errors)
 
 
-def _refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array, rough: Flags) -> Mesh:
+def _refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array, rough: Flags, spared: Flags) -> Mesh:
     """Split each interval as its errors and their orders of convergence ask, and put a break on each kink."""
     kinked = np.zeros(len(mesh), dtype=bool)
     k = mesh.containing(kinks)
@@ -91,14 +118,14 @@ def _refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array, rough: Fla
 
     s = mesh.degree
     errors = estimate.objective - 3 * estimate.barrier * np.maximum(mesh.widths / mesh.horizon, 1e-3)
-    goal = Goal(max(goal.tol, estimate.objective[rough].sum() / 300), goal.warm)
+    goal = Goal(max(goal.tol, estimate.objective[rough & ~spared].sum() / 300), goal.warm)
     allowance = goal.objective / len(mesh) if estimate.error > goal.objective else np.inf
     smooth = np.where(estimate.consistency > estimate.objective / 2, 2 * s - 2, s + 1)
     demands: list[tuple[Array, Any, int]] = [
-        (errors / allowance, np.where(rough, 2, smooth), 2 * DEGREE - 2),
+        (errors * ~spared / allowance, np.where(rough, 2, smooth), 2 * DEGREE - 2),
         (estimate.states / goal.states, s + 1, DEGREE + 1),
         (estimate.controls / goal.controls, np.where(rough, 3, s), DEGREE),
-        (estimate.limits.violation / goal.violation, np.where(rough, 2, s), DEGREE),
+        (estimate.limits.violation * ~spared / goal.violation, np.where(rough, 2, s), DEGREE),
     ]
     if estimate.drift.sum() > goal.violation:
         demands.append((estimate.drift * len(mesh) / goal.violation, 2 * s - 2, 2 * DEGREE - 2))
@@ -109,8 +136,8 @@ def _refine(mesh: Mesh, estimate: Estimate, goal: Goal, kinks: Array, rough: Fla
             ratio = ratio * np.where(rough, 0.3, np.minimum(estimate.states * 10, 1) ** ((next_order - s - 1) / (s + 1)))
             order = np.where(rough, order, next_order)
         pieces = np.maximum(pieces, np.where(ratio > 1, (2 * ratio) ** (1 / order), 1))
-    pieces = np.minimum(pieces, np.where(kinked & (estimate.states < 1e-2), 3, np.where(rough, RP, MOST_PIECES)))
-    pieces[mesh.widths < 1e-11 * mesh.horizon] = 1
+    pieces = np.minimum(pieces, np.where(kinked & ~rough & (estimate.states < 1e-2), 3, np.where(rough, RP, MOST_PIECES)))
+    pieces[mesh.widths < 1e-8 * mesh.horizon] = 1
     return mesh.split(np.ceil(pieces).astype(np.intp)).through(kinks).of_degree(DEGREE)
 
 

@@ -100,5 +100,5 @@ class Nlp:
             ca.Function("nlp_grad_f", [w, p], [f, ca.densify(D_f + B_f @ F_z @ A).T]),
             ca.Function("nlp_jac_g", [w, p], [g, D_g + B_g @ (F_z @ A)]),
             ca.Function("nlp_hess_l", [w, p, lam_f, lam_g], [ca.triu(A_t @ (F_zz @ A))]),
-            ca.Function("elements", [w, lam_f, lam_g], [z, y, weights]),
+            ca.Function("elements", [w, lam_f, lam_g], [z, ca.densify(y), weights]),
         )

@@ -37,6 +37,7 @@ class SymbolicElement:
         weights, rest = ca.SX.sym("weights", self.outputs), self.inputs - varying
         jacobian = ca.horzcat(ca.jacobian(y, z[:varying]), ca.SX(self.outputs, rest))
         hessian = ca.diagcat(ca.hessian(ca.dot(weights, y), z[:varying])[0], ca.SX(rest, rest))
+        jacobian, hessian = ca.sparsify(jacobian), ca.sparsify(hessian)
         self._value = Pointwise([z, p], [y])
         self._jacobian = Pointwise([z, p], [jacobian], dense=False)
         self._hessian = Pointwise([z, p, weights], [hessian], dense=False)
@@ -92,7 +93,8 @@ class Elements:
         self._inputs = ca.vertcat(s.x, s.u, s.t, h, s.tf)
         self._outputs = ca.vertcat(h * ca.vertcat(s.dynamics, s.running, rows(s.left, integral)), rows(g, path))
         self._at_end = ca.vertcat(s.terminal, rows(g, terminal), -rows(s.right, integral))
-        self.on_states = np.array([not ca.depends_on(g[i], s.u) for i in path], dtype=bool)  # of the path constraints
+        smooth = rows(s.u, [j for j, control in enumerate(problem.controls.values()) if not control.stepwise])
+        self.on_states = np.array([not ca.depends_on(g[i], smooth) for i in path], dtype=bool)  # of the path constraints
         self._nodes: dict[bool, SymbolicElement] = {}
 
     def node(self, moving: bool = False) -> SymbolicElement:

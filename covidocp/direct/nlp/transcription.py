@@ -9,6 +9,7 @@ from functools import cache
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Effort, Iterate, state_scales
@@ -57,12 +58,12 @@ class Transcription(ABC):
         effort: Effort,
         settings: Settings,
         *,
-        spring: bool = False,
+        springs: ArrayLike = 0,
         elastic: bool = False,
     ) -> Iterate:
         """The optimum on the guess's mesh. If `elastic`, minimise instead the sum of the constraints' violations."""
         nlp = Nlp(problem.p, (1.0 if elastic else sizes.objective) / ipopt.OBJECTIVE_SIZE)
-        levers = Levers.of(problem, guess, sizes, spring)
+        levers = Levers.of(problem, guess, sizes, springs)
         y = nlp.variables.add(levers.guess, levers.scale, levers.lower, levers.upper)
         frame = Frame(levers, y[levers.slots])
         dynamics = self.dynamics(nlp, frame, problem, guess, state_scales(guess.x, guess.costates, sizes))
@@ -72,7 +73,7 @@ class Transcription(ABC):
         if not elastic:
             nlp.collect.add(OBJECTIVE, dynamics.integrands[..., 0], dynamics.weights)
             nlp.collect.add(OBJECTIVE, at_end[0])
-        if spring:
+        if len(levers.spring):
             modes, squares = nlp.copies(_half_square(len(problem.parameters)), (len(levers.mesh), len(levers.spring)))
             nlp.feed.add(modes, frame.slots[:, None], levers.spring)
             nlp.collect.add(OBJECTIVE, squares, levers.mesh.widths[:, None, None])

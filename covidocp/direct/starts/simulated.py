@@ -6,14 +6,17 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import NEGLIGIBLE, Iterate
-from covidocp.direct.mesh import SURVEY_DEGREE, Mesh
+from covidocp.direct.mesh import SURVEY_DEGREE, Flags, Mesh
 from covidocp.direct.structure.known import with_known_breaks
 from covidocp.model.piecewise import Piecewise, merged, subdivide
 from covidocp.model.problem import Problem
 from covidocp.simulation.flow import Flow
-from covidocp.simulation.margins import Margins
+from covidocp.simulation.margins import Margins, control_sizes
 
 INTERVALS = 8  # the fewest in a mesh
+import os
+ARC_INTERVALS = 16
+MOST_SWING = float(os.environ.get("AU", 2))  # by which a control may change the exponent of a state across an interval
 RTOL = 3e-4  # of a simulation that only ranks or starts
 ROUGHNESS = 3e-2  # the relative error that a cubic may leave in a state
 MOST_HALVINGS, MOST_INTERVALS = 7, 150
@@ -52,6 +55,19 @@ def resting_start(problem: Problem, u: Array) -> Iterate:
     _, running, terminal, _, _ = problem.equations.values(0.0, problem.x0, u, problem.p, breaks[-1])
     objective = float(np.nan_to_num(running[0] * breaks[-1] + terminal[0], posinf=1.0, neginf=1.0))
     return _iterate(problem, _constant(breaks, problem.x0), _constant(breaks, u), objective)
+
+
+def fine_throughout(problem: Problem, start: Iterate, linear: Flags) -> Mesh:
+    """A mesh on which arcs show, and on which a linear control gains little by swinging: it would exploit the errors."""
+    mesh, x, u = start.mesh, start.x[:, -1], start.u[:, -1]
+    counts, t = np.full(len(mesh), ARC_INTERVALS), mesh.breaks[1:, None]
+    if linear.any():
+        rates = [problem.equations.values(t, x, u + step, problem.p, mesh.horizon)[0] for step in (0.0, *np.diag(control_sizes(problem, u))[linear])]
+        swings = np.abs(np.array(rates[1:]) - rates[0]).sum(axis=0) / x
+        swing = np.sort(np.where(np.isfinite(swings), np.abs(swings), 0.0), axis=0)[-len(x) // 5]
+        swing = swing.max(where=x.min(axis=0) > -1e-4 * x.max(axis=0), initial=0.0)
+        counts = np.clip(counts, swing * mesh.horizon / MOST_SWING, MOST_INTERVALS / 2).clip(max=MOST_INTERVALS / 2)
+    return mesh.split(np.ceil(mesh.widths / mesh.horizon * counts - 1e-6).astype(int).clip(1))
 
 
 def _constant(breaks: Array, values: Array) -> Piecewise:

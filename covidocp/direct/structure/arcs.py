@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import Flags, Mesh, basis
+from covidocp.model.piecewise import lagrange
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Switch
 from covidocp.simulation.margins import control_sizes
@@ -31,12 +32,16 @@ class Junction:
     after: int
     first: int
     last: int
+    control: int
+    levels: tuple[float, float]
+    jump: bool
 
 
 def sides(problem: Problem, iterate: Iterate) -> NDArray[np.intp]:
     """MIN, FREE or MAX for each Bernstein coefficient of each control. The barrier keeps them a little inside."""
     values, (lower, upper) = basis(iterate.mesh.degree).to_coefficients @ iterate.u, problem.bounds
-    near = np.sqrt(max(iterate.barrier, 1e-14)) * control_sizes(problem, iterate.u)
+    blur = np.sqrt(iterate.barrier * iterate.mesh.horizon / iterate.mesh.widths).clip(1e-7, 0.03)
+    near = blur[:, None, None] * control_sizes(problem, iterate.u)
     return (values > upper - near).astype(np.intp) - (values < lower + near)
 
 
@@ -59,12 +64,30 @@ def junctions(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int
         if before == after:
             if before != FREE and np.isfinite(bounds[-before]):
                 middle, half = (edges[a] + edges[b]) / 2, area / (bounds[-before] - right) / 2
-                found += [Junction(middle - half, before, -before, first, last), Junction(middle + half, -before, after, first, last)]
+                found += [Junction(middle - half, before, -before, first, last, j, (left, bounds[-before]), True), Junction(middle + half, -before, after, first, last, j, (bounds[-before], right), True)]
         elif abs(left - right) > JUMP * size:
-            found.append(Junction(float(np.clip(start + area / (left - right), start, stop)), before, after, first, last))
+            found.append(Junction(float(np.clip(start + area / (left - right), start, stop)), before, after, first, last, j, (left, right), True))
         else:
-            found.append(Junction(float(edges[a] + edges[b]) / 2, before, after, first, last))
+            time = _arrival(iterate, j, float(edges[a] + edges[b]) / 2, first if before == FREE else last - 1, 1 if after == FREE else -1, bounds[before or after], side)
+            found.append(Junction(time, before, after, first, last, j, (left, right), False))
     return found
+
+
+def _arrival(iterate: Iterate, j: int, near: float, k: int, way: int, bound: float, side: NDArray[np.intp]) -> float:
+    """When a free arc meets a bound without a jump. The ramp blurs that, so extend the arc from further back."""
+    mesh, best = iterate.mesh, near
+    while 0 <= k < len(mesh):
+        share = (near - mesh.breaks[k]) / mesh.widths[k]
+        if abs(share - 0.5) > 0.5 and side[k, :, j].any() and best != near:
+            break
+        if 0.5 < abs(share - 0.5) < 1.5 and not side[k, 1:-1, j].any():
+            points = share + np.linspace(-0.5, 0.5, 201)
+            values = lagrange(mesh.nodes, points) @ iterate.u[k, :, j] - bound
+            if len(i := np.flatnonzero(values[1:] * values[:-1] < 0)) == 1:
+                root = points[i] + (points[1] - points[0]) * values[i] / (values[i] - values[i + 1])
+                best = float(mesh.breaks[k] + mesh.widths[k] * root[0])
+        k += way
+    return best
 
 
 def switches(problem: Problem, iterate: Iterate, law: Array, linear: Flags, constrained: bool) -> tuple[Switch, ...]:
