@@ -45,11 +45,16 @@ def is_plain_number(value: Any) -> bool:
 
 
 def constant(value: Any) -> float:
-    text = formula(value)
-    for name in names_in(tokenize(text)):
-        if name not in ("pi", "π"):
-            raise InputError(f"It cannot use the name {name}. Write a number, or an expression in numbers alone.")
-    return float(parse(text, {}))
+    if name := _named(value):
+        raise InputError(f"It cannot use the name {name}. Write a number, or an expression in numbers alone.")
+    return float(parse(formula(value), {}))
+
+
+def _named(value: Any) -> str | None:
+    """The first name that keeps a value from being a constant."""
+    tokens = tokenize(value) if isinstance(value, str) else []
+    names = [*names_in(tokens), *(token.text for token in tokens if token.kind == "subscripted")]
+    return next((name for name in names if name not in ("pi", "π")), None)
 
 
 def moment(value: Any) -> Any:
@@ -84,6 +89,11 @@ def policy(entry: dict[str, Any]) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
     for key in (key for key in POLICY if key in entry):
         with at(key):
+            if key == "changes" and any(_named(time) for time in listed(entry[key])):
+                raise InputError(
+                    "These times are fixed, and take numbers or dates only. To move a change with a parameter or a "
+                    "decision, write if_else(t < begin, before, after) in a definition."
+                )
             read = moment if key == "changes" else constant
             arguments[key] = [*map(read, listed(entry[key]))] if key in ("changes", "levels") else read(entry[key])
     return arguments

@@ -43,7 +43,9 @@ def tabled(what: str, key: Key, groups: Groups, given: Table) -> ca.SX:
     entries = cells(key, groups, given)
     if entries is None:
         return scalar(what, given)
-    if all(isinstance(entry, float | int) and not math.isnan(entry) for entry in entries):  # a large matrix in one go
+    if all(isinstance(entry, float | int) for entry in entries):  # a large matrix in one go
+        if missing := [label for label, entry in zip(key.labels, entries, strict=True) if math.isnan(entry)]:
+            raise InputError(f"{what} {key.text} is missing for [{missing[0]}]. Give a number in place of NaN.")
         return ca.SX(np.array(entries, dtype=float))
     return column([scalar(what, entry.item() if isinstance(entry, np.generic) else entry) for entry in entries])
 

@@ -152,6 +152,8 @@ class Model:
         With indices, `values` has the values of each member.
         """
         draft, key = self.draft, self.draft.new_key(name, "series")
+        if not isinstance(times, Iterable):
+            raise InputError(f"The series {name} needs a list of times, not {times!r}.")
         moments = [self._clock.time(f"Each time of the series {name}", time) for time in times]
         end: Any = until if until in (None, math.inf) else self._clock.time(f"The end of the series {name}", until)
         rows = cells(key, draft.indexing.groups, values, deep=True) if key.indices else [values]
@@ -162,7 +164,7 @@ class Model:
         }
         draft.declare(key, "series")
         for member, series in made.items():
-            if draft.kinds.key(member) is key:  # and not an exception to it
+            if draft.kinds.key(member).text == key.text:  # and not an exception to it
                 draft.series.add(Key(member, (member,)), (series, series.at(member, self.t)))
         return self._handle(key) if key.family else draft.series[name][1]
 

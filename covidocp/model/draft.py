@@ -89,7 +89,7 @@ class Draft:
         return key
 
     def names(self, *kinds: str) -> list[str]:
-        return [name for name in self.kinds if self.kinds[name] in kinds]
+        return [name for name, kind in self.kinds.items() if kind in kinds]
 
     def symbol(self, name: str) -> ca.SX:
         if name not in self._symbols:
@@ -132,7 +132,7 @@ class Draft:
             return [member(name) for name in key.names]
 
         formulas = {name: self.formulas[name] for name in self.formulas if self.in_matrix(name)}
-        formulas |= {name: self.definitions[name] for name in self.definitions}
+        formulas |= self.definitions.items()
         expand = Expansion(self.indexing, members, formulas)
         return expand
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import re
@@ -83,8 +84,14 @@ def key_of(text: str, groups: Groups) -> Key:
     family, given = split_key(text)
     if not given:
         return Key(text, (text,))
-    subscripts = [_subscript(subscript, groups) for subscript in given]
-    indices = tuple(dict.fromkeys(subscript for subscript in subscripts if subscript in groups))
+    subscripts = tuple(_subscript(subscript, groups) for subscript in given)
+    return _key(family, subscripts, tuple((index, groups[index]) for index in subscripts if index in groups))
+
+
+@functools.lru_cache(maxsize=32)  # a large matrix is asked for a dozen times as it is read
+def _key(family: str, subscripts: tuple[str, ...], used: tuple[tuple[str, tuple[str, ...]], ...]) -> Key:
+    groups, text = dict(used), f"{family}[{','.join(subscripts)}]"
+    indices = tuple(groups)
     if math.prod(len(groups[index]) for index in indices) > MAX_MEMBERS:
         raise InputError(f"{text} has more than the limit of {MAX_MEMBERS} members. Use smaller groups.")
     places = [indices.index(subscript) if subscript in groups else None for subscript in subscripts]
@@ -96,7 +103,7 @@ def key_of(text: str, groups: Groups) -> Key:
     names = tuple("_".join([family, *map(suffixes.__getitem__, label)]) for label in labels)
     if len(set(names)) < len(names):
         raise InputError(f"Two members of {text} would have the same name. Rename those that hold a _ or a space.")
-    return Key(f"{family}[{','.join(subscripts)}]", names, family, indices, tuple(map(", ".join, labels)))
+    return Key(text, names, family, indices, tuple(map(", ".join, labels)))
 
 
 def _subscript(text: str, groups: Groups) -> str:
@@ -189,6 +196,9 @@ class Entries(Generic[V]):
             # A family keeps the order of its members, also where an exception came first.
             held = self._owners.pop(name, None) if widens else self._owners.get(name)
             self._owners[name] = held if held and len(held[0].names) < len(key.names) else (key, value)
+
+    def items(self) -> Iterator[tuple[str, V]]:
+        return ((name, value) for name, (_, value) in self._owners.items())
 
     def __contains__(self, name: object) -> bool:
         return name in self._owners

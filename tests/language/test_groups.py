@@ -156,6 +156,20 @@ def test_a_group_may_be_part_of_another():
     written(problem)
 
 
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (1, 3), (3, 1), (2, 2), (2, 4)])
+def test_matrices_of_any_shape(tmp_path, rows, columns):
+    M = np.random.default_rng(rows).uniform(size=(rows, columns)).round(4)
+    np.savetxt(tmp_path / "m.csv", M, fmt="%.4f", delimiter=",")
+    text = f"""horizon = 1
+        groups = {{ i = {rows}, j = {columns} }}
+        parameters = {{ "M[i,j]" = {{ file = "m.csv" }} }}
+        states = {{ "x[i]" = 0, "y[j]" = 0 }}
+        dynamics = {{ "x[i]" = "sum(j, M[i,j])", "y[j]" = "sum(i, M[i,j])" }}"""
+    problem = read(text, tmp_path)
+    assert [evaluate(problem)[name] for name in problem.states] == pytest.approx([*M.sum(1), *M.sum(0)])
+    written(problem)
+
+
 def test_names_of_the_new_syntax_are_still_the_users():
     problem = read(
         AGES.replace("beta = 0.5", "beta = 0.5\nsum = 2\nstart = 3\ndate = 4\npeak = 5\na = 6").replace(

@@ -85,6 +85,7 @@ def test_the_horizon_follows_the_start():
         ("every = 7", 'every = "spare"', "controls.u: every: It cannot use the name spare"),
         ("every = 7", "every = 7, changes = [20]", "controls.u: u has both every and changes"),
         ("[45, ", "[70, ", "controls.w: The changes of w include 70, after the horizon, 60"),
+        ("[45, ", '["begin", ', "controls.w: changes: These times are fixed"),
         ("[45, ", "[20, ", "controls.w: The changes of w have 20 twice"),
         (", every = 14", "", "controls.z: z has levels but no steps"),
         ("[0.5, -0.25, 1]", "[1]", "controls.z: z needs at least two levels"),
