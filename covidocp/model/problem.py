@@ -251,17 +251,6 @@ class Problem:
         """The positions of the constraints of one kind."""
         return [i for i, constraint in enumerate(self.constraints) if constraint.kind == kind]
 
-    def propagation(self) -> Array:
-        """M[i, j]: how far quantity i moves when quantity j is set one unit higher, through the formulas."""
-        s = self.symbols
-        derived = np.array([quantity.derived for quantity in self.quantities.values()])
-        identity = np.eye(len(derived))
-        if not derived.any():
-            return identity
-        with LOCK:
-            (slopes,) = Pointwise([s.p, s.x], [ca.jacobian(s.formulas, ca.vertcat(s.p, s.x)).T])(self.p, self.x0)
-        return np.linalg.inv(identity - np.where(derived[:, None], slopes.reshape(identity.shape), 0.0))
-
     def propagated(self, slopes: Array) -> Array:
         """Derivatives by each quantity alone, made into those by setting it, which moves the values that follow it."""
         s, derived = self.symbols, np.array([quantity.derived for quantity in self.quantities.values()])
