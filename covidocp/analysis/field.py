@@ -24,7 +24,8 @@ class Field:
         if problem.epidemic is None:
             raise InputError(
                 f"{problem.name} does not say which states are infected. Add a table like this to its file, with your "
-                "own names (from Python, call Model.epidemic):\n\n[epidemic]\n"
+                "own names (for SBML, to the file that `show --toml` writes; from Python, call Model.epidemic):\n\n"
+                "[epidemic]\n"
                 'infected = ["E", "I"]\n'
                 'new_infections = { E = "beta*S*I" }\n'
                 "disease_free = { S = 1 }   # only where the equations leave it open"

@@ -61,7 +61,8 @@ def test_every_form_of_a_policy_is_another_scan():
         ("The bounds of u are crossed.", False),
     ],
 )
-def test_a_rerun_tries_again_where_a_worker_died(problem, message, again):  # noqa: F811
+def test_a_rerun_tries_again_where_a_worker_died(problem, message, again, monkeypatch):  # noqa: F811
+    monkeypatch.setattr("covidocp.scans.figures.save", lambda *_: None)  # they would take most of the time
     covidocp.scan(problem, {"r": [1, 2]}, jobs=1, out="out")
     dead = {"point": 1, "warm": False, "row": {"status": "failed", "message": message}, "time_limit": None}
     with open("out/scan.jsonl", "a") as file:
