@@ -42,6 +42,7 @@ SYMBOL = re.compile(
     rf"(?<![\w$\\])(?:({_GREEK}|[A-Za-zα-ωΑ-Ω])(?:_([A-Za-z0-9]+(?:_[A-Za-z0-9]+)*)|([0-9]*))"
     rf"|({_GREEK})([A-Z][A-Za-z0-9]?)|([A-Z][a-z])([0-9]+))(?!\w)"
 )
+MARKUP = re.compile(r"\$_\{\\mathregular\{|\}\}\$")  # around a subscript of letters
 SUBSCRIPT = str.maketrans(string.digits, "₀₁₂₃₄₅₆₇₈₉")
 # Journals ask for text that stays text, in fonts that are embedded; and the same figure gives the same file.
 EXPORT: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "covidocp"}
@@ -146,7 +147,7 @@ def legend(figure: Figure, axes: Iterable[Axes] | None = None, *, columns: int =
         for handle, text in zip(*panel.get_legend_handles_labels(), strict=True):
             entries.setdefault(text, handle)
     if entries:
-        widest = 0.6 + 0.08 * max(map(len, entries))  # in inches, with its sample of the line
+        widest = 0.6 + 0.08 * max(len(MARKUP.sub("", text)) for text in entries)  # in inches, with its key
         columns = max(1, min(columns, int(figure.get_figwidth() / widest)))
         figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=FONT
