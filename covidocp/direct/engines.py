@@ -22,7 +22,7 @@ from .condensed.newton import newton
 from .condensed.stages import Stages
 from .iterate import Effort, Iterate, Stalled
 from .levers import Levers
-from .mesh import DEGREE, Flags, Mesh
+from .mesh import Flags, Mesh
 from .nlp.transcription import Transcription
 from .structure.jumps import untangled
 from .structure.valleys import Valleys

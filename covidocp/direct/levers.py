@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from covidocp.base.frozen import Array
-from covidocp.model.piecewise import quadrature
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes, control_sizes
 

@@ -7,8 +7,6 @@ import math
 from dataclasses import dataclass, field
 from enum import Enum
 
-import numpy as np
-
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes
 

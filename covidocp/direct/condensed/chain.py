@@ -11,7 +11,6 @@ from covidocp.base.frozen import Array
 from covidocp.model.compiled import Buffered
 
 COMPILED = 6000  # operations in a step of the recursion, beyond which NumPy is the quicker
-FLIP = 2.0
 STRETCH = 8  # intervals in one compiled call
 
 
@@ -22,13 +21,12 @@ class Riccati:
     Raises LinAlgError unless the cost is strictly convex in the d.
     """
 
-    def __init__(self, Q: Array, T: Array, P: Array, least: Array) -> None:
+    def __init__(self, Q: Array, T: Array, P: Array) -> None:
         _, a, size = T.shape
         self._T, self._a = T, a
         recursion = _compiled if size**2 * (size + a) < COMPILED else _interpreted
-        self._ahead, self._gains, self.added = recursion(Q[::-1], T[::-1], P, least[::-1])
+        self._ahead, self._gains = recursion(Q[::-1], T[::-1], P)
         self._curvatures = Q[:, a:, a:] + T[..., a:].swapaxes(1, 2) @ self._ahead @ T[..., a:]
-        self._curvatures += self.added[..., None] * np.eye(size - a)
         self._closed = T[..., :a] - T[..., a:] @ self._gains
 
     def minimum(self, slopes: Array, drifts: Array, last: Array) -> Array:
@@ -42,52 +40,48 @@ class Riccati:
         return np.concatenate([s, (pushes - self._gains @ s[..., None])[..., 0]], axis=1)
 
 
-def _interpreted(Q: Array, T: Array, P: Array, least: Array) -> tuple[Array, Array, Array]:
+def _interpreted(Q: Array, T: Array, P: Array) -> tuple[Array, Array]:
     """From the intervals in reverse, the cost to go after each and its feedback gain, in the right order."""
     count, a, size = T.shape
     ahead, gains = np.empty((count, a, a)), np.empty((count, size - a, a))
-    added = np.zeros(least.shape)
-    for Q_k, T_k, floor, P_k, gain, extra in zip(Q, T, least, ahead[::-1], gains[::-1], added[::-1], strict=True):
+    for Q_k, T_k, P_k, gain in zip(Q, T, ahead[::-1], gains[::-1], strict=True):
         P_k[:], Q_k = P, Q_k + T_k.T.dot(P.dot(T_k))
-        try:
-            np.linalg.cholesky(Q_k[a:, a:])
-        except np.linalg.LinAlgError:
-            extra[:] = floor - FLIP * np.linalg.eigvalsh(Q_k[a:, a:])[0]
-            Q_k[a:, a:] += np.diag(extra)
+        np.linalg.cholesky(Q_k[a:, a:])
         gain[:] = np.linalg.solve(Q_k[a:, a:], Q_k[a:, :a])
         P = Q_k[:a, :a] - Q_k[:a, a:].dot(gain)
         P = 0.5 * (P + P.T)
-    return ahead, gains, added
+    return ahead, gains
 
 
-def _compiled(Q: Array, T: Array, P: Array, least: Array) -> tuple[Array, Array, Array]:
+def _compiled(Q: Array, T: Array, P: Array) -> tuple[Array, Array]:
     """The same, for matrices so small that calling NumPy takes longer than the arithmetic."""
     count, a, size = T.shape
     ahead, gains, run = np.empty((count + 1, a, a)), np.empty((count, size - a, a)), _stretch(a, size)
-    ahead[0], added = P, np.empty(least.shape)
+    ahead[0] = P
     for start in range(0, count, STRETCH):
         n = min(STRETCH, count - start)
-        for buffer, values in zip(run.inputs, (ahead[start], Q[start : start + n], T[start : start + n], least[start : start + n]), strict=True):
+        for buffer, values in zip(run.inputs, (ahead[start], Q[start : start + n], T[start : start + n]), strict=True):
             buffer[: values.size] = values.ravel()
-        Ps, Gs, added[start : start + n] = (output.reshape(STRETCH, -1)[:n] for output in run())
+        Ps, Gs, pivots = (output.reshape(STRETCH, -1)[:n] for output in run())
+        if not pivots.min(initial=1.0) > 0:
+            raise np.linalg.LinAlgError
         ahead[start + 1 : start + n + 1], gains[start : start + n] = Ps.reshape(n, a, a), Gs.reshape(n, size - a, a)
-    return ahead[-2::-1], gains[::-1], added[::-1]
+    return ahead[-2::-1], gains[::-1]
 
 
 @lru_cache(maxsize=8)
 def _stretch(a: int, size: int) -> Buffered:
     """A few steps of the recursion, by symmetric elimination. CasADi's matrices are the transposes of NumPy's."""
     P, Q, T = ca.SX.sym("P", a, a), ca.SX.sym("Q", size, size), ca.SX.sym("T", size, a)
-    least = ca.SX.sym("least", size - a)
     M, columns, pivots = ca.tril(Q) + ca.mac(T @ P, T.T, ca.SX.zeros(ca.Sparsity.lower(size))), [], []
     for k in range(size - 1, a - 1, -1):
-        pivots.append((M[k, k] <= 0) * (least[k - a] - FLIP * M[k, k]))
-        columns.append(M[k, :k] / (M[k, k] + pivots[-1]))
+        pivots.append(M[k, k])
+        columns.append(M[k, :k] / M[k, k])
         M = ca.mac(-columns[-1].T, M[k, :k], M[:k, :k])
     gains = ca.SX(a, 0)
     for row in reversed(columns):
         gains = ca.horzcat(gains, row[0, :a].T - (gains @ row[0, a:].T if gains.size2() else 0))
-    step = ca.Function("riccati", [P, Q, T, least], [ca.tril2symm(M), gains, ca.vertcat(*pivots[::-1])])
+    step = ca.Function("riccati", [P, Q, T], [ca.tril2symm(M), gains, ca.vertcat(*pivots)])
     return Buffered(step.mapaccum(STRETCH, {"base": -1}))
 
 

@@ -107,20 +107,23 @@ def _simulate(point: Point, scale: Array, gain: float) -> tuple[Condensed, Array
 
     Returns the equations linearised there.
     """
-    previous = np.inf
-    for attempt in range(10):
+    sizes: list[float] = []
+    while (done := settled(sizes, np.sqrt(gain))) is None:
         model, cost_z = point.linearised()
         step = model.correction(point.defects())
         point.x += step
-        size = np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max()
-        if gain < size < 0.3:
+        sizes.append(np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max())
+        if gain < sizes[-1] < 0.3:
             point.x += model.correction(point.defects())
-        if size < np.sqrt(gain):
-            return model, cost_z
-        if not size < (previous if attempt > 2 else np.inf):
-            break
-        previous = size
-    return None
+    return (model, cost_z) if done else None
+
+
+def settled(steps: list[float], small: float) -> bool | None:
+    """Whether Newton's method for the states has converged, given the sizes of its steps; None while it may yet."""
+    if steps and steps[-1] < small:
+        return True
+    diverges = steps and not steps[-1] < (steps[-2] if len(steps) > 3 else np.inf)
+    return False if diverges or len(steps) == 10 else None
 
 
 def unresolved(mesh: Mesh, x: Array, rates_z: Array, scale: Array, rough: float, growth: float) -> NDArray[np.bool_]:

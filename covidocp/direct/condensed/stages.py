@@ -19,8 +19,7 @@ from covidocp.model.piecewise import differentiation, quadrature
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes
 
-from .chain import Riccati
-from .equations import Condensed, batches
+from .equations import Condensed
 
 LEAST_SHARE = 1e-3  # of the horizon, that an interval counts for in the barrier; less would drown in rounding
 
@@ -37,13 +36,6 @@ class Values:
     rows: Array
     objective: float
     cost: float  # the objective with the springs
-
-
-@dataclass(frozen=True)
-class Step:
-    x: Array
-    y: Array
-    rows: Array
 
 
 class Stages:
@@ -67,6 +59,7 @@ class Stages:
         along = np.broadcast_to(relations[self.path, None], self.blend.shape[:3])
         self.equality = np.concatenate([np.zeros(self.bounds, dtype=bool), along.ravel() == "==", relations[self.ends] == "=="])
         self.spans = np.maximum(mesh.widths / mesh.horizon, LEAST_SHARE) / mesh.degree
+        self.metric = self._per_lever(mesh.widths / mesh.horizon / mesh.degree)
 
         first_use = np.full(len(free), len(slots))
         np.minimum.at(first_use, slots, np.arange(len(slots))[:, None])
@@ -116,6 +109,28 @@ class Stages:
         total[self.low] = low
         total[self.high] += high
         return total
+
+    def towards_bounds(self, slopes: Array) -> Array:
+        """For each bound's row, how fast the cost falls towards it."""
+        return np.append(slopes[self.low], -slopes[self.high])
+
+    def inside(self, y: Array, room: Array) -> Array:
+        """`y`, with this much room in each bound's row, as far as a tenth of the range allows."""
+        levers, (low, high, _, _) = self.levers, self.split(room)
+        most = (levers.upper - levers.lower) / 10
+        low, high = (np.minimum(self.on_levers(*each) * levers.scale, most) for each in ((low, 0 * high), (0 * low, high)))
+        return y.clip(levers.lower + low, levers.upper - high)
+
+    def shares(self, of_intervals: Array, factors: Array, of_ends: float) -> Array:
+        """For each row, its part of the barrier: that of its interval, for a lever times its factor."""
+        levers = self._per_lever(of_intervals) * factors
+        levers[self.levers.slots[:, -TIMES:]] = of_intervals.min()
+        along = np.broadcast_to(of_intervals[:, None, None], self.blend.shape[:3]).ravel()
+        rows = np.concatenate([levers[self.low], levers[self.high], along, np.full(len(self.ends), of_ends)])
+        return rows / max(rows.sum(), 1.0)
+
+    def _per_lever(self, values: Array) -> Array:
+        return np.bincount(self.levers.slots.ravel(), np.repeat(values, self.levers.slots.shape[1]))
 
     def output_weights(self, costates: Array, z: Array) -> tuple[Array, Array]:
         """The weights of each node's outputs, and of the endpoint's, in the Lagrangian."""
@@ -185,78 +200,3 @@ class Linear:
         return (by_input @ inputs[:, :, : by_input.shape[-1]]).sum(axis=(1, 2))
 
 
-class Newton:
-    """The Newton system at one point, with the states eliminated. `stiffness` is that of each row."""
-
-    def __init__(self, linear: Linear, costates: Array, z: Array, stiffness: Array) -> None:
-        self.stages, self.at = stages, at = linear.stages, linear.at
-        n, a, handed, p = stages.n, stages.a, stages.handed, stages.problem.p
-        count, s, _ = at.x.shape
-        J = self.jacobians = linear.jacobians
-        self.equations = linear.equations
-        weights, end_weights = stages.output_weights(costates, z)
-        self.hessians = stages.node.hessians(at.inputs, p, weights)
-
-        Z = self.Z = np.zeros((count, s, J.shape[-1], handed + len(stages.columns)))
-        Z[:, :, :n, :n], Z[:, :, n:, handed:] = self.equations.by_start, stages.by_levers
-        Z[:, :, :n, handed:] = self.equations.solve(J[..., :n, n:] @ stages.by_levers)
-        T = self.T = np.zeros((count, a, Z.shape[-1]))
-        T[:, :n], T[:, handed:, handed:] = Z[:, -1, :n], stages.carry
-        T[:, n:handed] = np.eye(handed - n, Z.shape[-1], n) + np.tensordot(stages.weights, J[:, :, stages.integrals] @ Z, (0, 1))
-
-        low, high, along, ends = stages.split(stiffness)
-        rows = (stages.blend @ (J[:, :, stages.integrals.stop :] @ Z).swapaxes(1, 2)).reshape(count, -1, Z.shape[-1])
-        Q = self.Q = rows.swapaxes(1, 2) @ (along.reshape(count, -1, 1) * rows)
-        flat = Z.reshape(count, -1, Z.shape[-1])
-        for batch in batches(count, Z[0].size):
-            Q[batch] += flat[batch].swapaxes(1, 2) @ (self.hessians[batch] @ Z[batch]).reshape(flat[batch].shape)
-        Q[:, handed:, handed:] += stages.springs.swapaxes(1, 2) @ stages.springs
-        self._diagonal = np.arange(a, Z.shape[-1])
-        Q[:, self._diagonal, self._diagonal] += np.where(stages.own, self._per_slot(stages.on_levers(low, high)), 1.0)
-
-        self.end_rows = linear.end_jacobian @ stages.to_end
-        self.end_rows[len(self.end_rows) - (handed - n) :, n:handed] += np.eye(handed - n)
-        self.end_hessian = stages.to_end.T @ stages.endpoint.hessians(linear.end, p, end_weights) @ stages.to_end
-        self.scaled_ends = self.end_rows[1:] * stages.factors[stages.ends, None]
-        self.P = self.end_hessian + self.scaled_ends.T @ (ends[:, None] * self.scaled_ends)
-
-    def factorise(self, shift: Array, least: Array) -> Array:
-        """With this curvature added in each lever. Raises LinAlgError if the step would not be a minimum."""
-        Q = self.Q.copy()
-        Q[:, self._diagonal, self._diagonal] += self._per_slot(shift)
-        self._riccati = Riccati(Q, self.T, self.P, self._per_slot(least))
-        return self._riccati.added / self.stages.spans[:, None]
-
-    def step(self, z: Array, defects: Array, residuals: Array, stiffness: Array) -> Step:
-        """The step that removes `defects`, if each row's multiplier is z + stiffness (residuals + its own step)."""
-        stages, J, levers = self.stages, self.jacobians, self.stages.levers
-        n, a, handed, first_path = stages.n, stages.a, stages.handed, stages.integrals.stop
-        drift = np.zeros(self.Z.shape[:3])
-        drift[..., :n] = self.equations.solve(defects)
-        z = z + stiffness * (residuals + self._row_steps(drift, np.zeros(a), np.zeros(len(levers.scale))))
-        weights, end_weights = stages.output_weights(0 * defects, z)
-        # The integrals' multipliers act through the chain's last state.
-        weights[..., stages.integrals] = 0.0
-        gradients = weights[:, :, None] @ J + drift[:, :, None] @ self.hessians
-        slopes = (gradients.reshape(len(J), 1, -1) @ self.Z.reshape(len(J), -1, self.Z.shape[-1]))[:, 0]
-        modes = (self.at.y[levers.slots] @ levers.spring.T) * np.sqrt(levers.mesh.widths / stages.size)[:, None]
-        slopes[:, handed:] += (modes[:, None] @ stages.springs)[:, 0]
-        low, high, _, _ = stages.split(z)
-        slopes[:, a:] += self._per_slot(stages.on_levers(-low, high))
-        drifts = np.zeros((len(J), a))
-        drifts[:, :n] = drift[:, -1, :n]
-        drifts[:, n:handed] = stages.weights @ (J[:, :, n + 1 : first_path] @ drift[..., None])[..., 0]
-
-        v = self._riccati.minimum(slopes, drifts, end_weights @ self.end_rows)
-        nodes, end = (self.Z @ v[:, None, :, None])[..., 0] + drift, self.T[-1] @ v[-1] + drifts[-1]
-        y = np.zeros(len(levers.scale))
-        y[levers.slots[:, stages.chosen][stages.own]] = v[:, a:][stages.own]
-        return Step(nodes[..., :n], y * levers.scale, self._row_steps(nodes, end, y))
-
-    def _row_steps(self, nodes: Array, end: Array, y: Array) -> Array:
-        stages = self.stages
-        along = stages.blend @ (self.jacobians[:, :, stages.integrals.stop :] @ nodes[..., None]).swapaxes(1, 2)
-        return np.concatenate([-y[stages.low], y[stages.high], along.ravel(), self.scaled_ends @ end])
-
-    def _per_slot(self, values: Array) -> Array:
-        return values[self.stages.levers.slots[:, self.stages.chosen]] * self.stages.own

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from covidocp.base.frozen import Array
+from covidocp.direct.condensed.interior import K
 from covidocp.direct.iterate import Iterate, scattered
 from covidocp.direct.mesh import Flags, basis
 from covidocp.direct.structure.arcs import FREE, sides
@@ -21,7 +22,6 @@ from covidocp.model.piecewise import Piecewise, differentiation, lagrange, quadr
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import POINTS, Sizes, control_sizes
 
-from covidocp.direct.condensed.interior import K
 from .constraints import Limits
 from .gap import Parabolas
 

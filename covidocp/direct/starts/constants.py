@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 LEVELS = (0.02, 0.2, 0.4, 0.6, 0.8, 1.0)  # of each control's range; at 0, some states would stay zero and show no size
 STEPS = (1e-2, 1.0, 0.3, -1.0, 3.0, 0.1)  # from doing nothing, for a control that has no range
 BULGE = 5e-3  # the relative concavity of the cost that separates two basins, well above the simulations' errors
+PENALTY = 30  # of a violation as large as its constraint, against the cost
 LOOKS = 12  # intervals in which path constraints and the best horizon are looked for
 
 
@@ -49,10 +50,11 @@ def constant_trials(problem: Problem, deadline: float) -> list[Trial]:
 
 def ranked(problem: Problem, trials: list[Trial]) -> list[list[Trial]]:
     """The best first, and with it its rivals: trials that may lie in the basins of other optima."""
-    order = sorted(trials, key=lambda trial: trial[:2])
+    size = min(abs(trial.cost) for trial in trials) or 1.0
+    order = sorted(trials, key=lambda trial: (trial.missed > 0, trial.cost + PENALTY * size * trial.missed**2))
     if problem.horizon.free and order[0].missed:  # then their horizons say nothing
         order = [trial._replace(horizon=problem.horizon.value) for trial in order[:1]] + order
-    rivals = [trial for trial in _basins(trials) if trial is not order[0]]
+    rivals = [trial for trial in _basins(trials) if trial is not order[0] and not order[0].missed]
     return [[order[0], *rivals], *([trial] for trial in order[1:])]
 
 

@@ -15,6 +15,7 @@ from covidocp.simulation.margins import Margins, control_sizes
 
 INTERVALS = 8  # the fewest in a mesh
 import os
+
 ARC_INTERVALS = 16
 MOST_SWING = float(os.environ.get("AU", 2))  # by which a control may change the exponent of a state across an interval
 RTOL = 3e-4  # of a simulation that only ranks or starts
@@ -64,7 +65,7 @@ def fine_throughout(problem: Problem, start: Iterate, linear: Flags) -> Mesh:
     if linear.any():
         rates = [problem.equations.values(t, x, u + step, problem.p, mesh.horizon)[0] for step in (0.0, *np.diag(control_sizes(problem, u))[linear])]
         swings = np.abs(np.array(rates[1:]) - rates[0]).sum(axis=0) / x
-        swing = np.sort(np.where(np.isfinite(swings), np.abs(swings), 0.0), axis=0)[-len(x) // 5]
+        swing = np.sort(np.where(np.isfinite(swings), np.abs(swings), 0.0), axis=0)[-1 - len(x) // 10]
         swing = swing.max(where=x.min(axis=0) > -1e-4 * x.max(axis=0), initial=0.0)
         counts = np.clip(counts, swing * mesh.horizon / MOST_SWING, MOST_INTERVALS / 2).clip(max=MOST_INTERVALS / 2)
     return mesh.split(np.ceil(mesh.widths / mesh.horizon * counts - 1e-6).astype(int).clip(1))
