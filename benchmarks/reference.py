@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 import warnings
@@ -114,15 +115,8 @@ def outcome(statement: Statement, policy: Sequence[Piece], rtol: float = 1e-12) 
                 return rates(t, y.tolist()[:n], controls(t), tf)
 
             t = np.linspace(a, b, 9 + int(SAMPLES * (b - a) / tf))
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", ODEintWarning)
-                try:
-                    course = odeint(
-                        slope, y, t, tfirst=True, rtol=rtol, atol=atol + 1e-3 * rtol * (y == 0), tcrit=[b],
-                        mxstep=50_000,
-                    )  # fmt: skip
-                except (ODEintWarning, OverflowError):
-                    return Outcome(math.nan, [math.nan] * len(integrands))
+            if (course := _integrated(slope, y, t, rtol, atol + 1e-3 * rtol * (y == 0))) is None:
+                return Outcome(math.nan, [math.nan] * len(integrands))
             y, t = course[-1], np.clip(t, first, last)
             terminal, *lefts = np.broadcast_arrays(t, *sides(t, course.T[:n], controls(t), tf))[1:]
             highest = np.maximum(highest, [left.max() for left in lefts])
@@ -131,3 +125,12 @@ def outcome(statement: Statement, policy: Sequence[Piece], rtol: float = 1e-12) 
         for i, limit in enumerate(statement.limits)
     ]
     return Outcome(float(y[n] + terminal[-1]), [float(value) for value in reached])
+
+
+def _integrated(slope: Callable, y: np.ndarray, t: np.ndarray, rtol: float, atol: np.ndarray) -> np.ndarray | None:
+    """If LSODA gives up, it is asked for fewer digits of the states that are next to nothing."""
+    for floor in (0.0, 1e-8 * rtol * y.max()):
+        with warnings.catch_warnings(), contextlib.suppress(ODEintWarning, OverflowError):
+            warnings.simplefilter("error", ODEintWarning)
+            return odeint(slope, y, t, tfirst=True, rtol=rtol, atol=atol + floor, tcrit=t[-1:], mxstep=20_000)
+    return None

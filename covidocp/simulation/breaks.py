@@ -17,6 +17,7 @@ from covidocp.model.problem import Problem
 from .graph import Graph, Watch, is_plain
 from .survey import Survey, distance
 
+SHALLOW = 1e-6  # an optimum often runs along a corner, and crosses it again and again by its own small errors
 OPAQUE = "time passes through a function that cannot be bounded"
 
 
@@ -160,7 +161,7 @@ class _Finder:
             return [t[..., None], states(t), np.clip(controls(t), *problem.bounds), constants]
 
         edges = self.known(problem, horizon).into(merged(states.breaks, controls.breaks))
-        survey = Survey(edges, course).run(watches)
+        survey = Survey(edges, course, SHALLOW).run(watches)
         return Breaks(horizon, survey.jumps, survey.kinks, survey.smooth, survey.doubt, self._moving)
 
 

@@ -69,7 +69,7 @@ class Flow:
         It is quicker when given states that are `like` the true ones.
         """
         controls, rtol, n = on_known_breaks(problem, controls), max(accuracy / 100, TIGHTEST), len(problem.states)
-        quick, before = n <= SMALL, None
+        quick, before, end = n <= SMALL, None, np.full(1, np.nan)
         for _ in range(MOST_ROUNDS):
             steps = self._explicitly(problem, controls, rtol, deadline) if quick else None
             filled = steps and self._quick.filled(problem, steps, controls, accuracy, like)
@@ -79,7 +79,10 @@ class Flow:
             roughness[values.widths < FINEST * np.ptp(values.breaks)] = 0.0  # these hold a jump
             breaks = subdivide(values.breaks, np.ceil(np.clip(roughness, 1, 1e5) ** (1 / 7)).astype(int))
             like = Piecewise(values.breaks, NODES, values.values[..., :n])
-            breaks = breaks_along(problem, like, controls).into(breaks)
+            # Once the trajectory has stopped changing, all that happens along it has its breaks.
+            if not (np.abs(values.values[-1, -1] - end) <= accuracy * local_sizes(values)[-1]).all():
+                breaks = breaks_along(problem, like, controls).into(breaks)
+            end = values.values[-1, -1]
             if not len(values.breaks) < len(breaks) <= MOST_INTERVALS:
                 break
             controls = controls.on(breaks, controls.nodes)

@@ -47,10 +47,13 @@ class TooBusy(Exception):
 
 
 class Survey:
-    """`edges` holds the breaks that were given, and gains the `jumps`, `kinks` and `smooth` breaks that are found."""
+    """`edges` holds the breaks that were given, and gains the `jumps`, `kinks` and `smooth` breaks that are found.
 
-    def __init__(self, edges: Array, course: Course) -> None:
-        self.edges, self.course = edges, course
+    A kink is passed over if its guard stays below `shallow` times its largest size from one edge to the next.
+    """
+
+    def __init__(self, edges: Array, course: Course, shallow: float = 0.0) -> None:
+        self.edges, self.course, self._shallow = edges, course, shallow
         self.jumps = self.kinks = self.smooth = np.zeros(0)
         self.doubt = ""
         self._hair = NUDGE * np.abs(edges).max()
@@ -123,7 +126,10 @@ class Survey:
         t, values = cells.times.ravel(), cells.values.reshape(cells.times.size, -1)
         levels = np.where(watch.stairs, np.floor(values), np.where(values >= 0, 0.0, -1.0))
         passed = np.abs(np.diff(np.where(np.isnan(values), np.nan, levels), axis=0))
-        passed[np.diff(np.searchsorted(self.edges, t)) > 0] = 0
+        entered = np.diff(np.searchsorted(self.edges, t), prepend=-1) > 0
+        depths = np.maximum.reduceat(np.where(np.abs(values) < HUGE, np.abs(values), 0.0), np.flatnonzero(entered))
+        shallow = (depths < self._shallow * depths.max(axis=0)) & ~watch.jumps
+        passed[entered[1:, None] | shallow[np.cumsum(entered)[1:] - 1]] = 0
         k, guard = np.nonzero((passed > 0) & (passed < np.inf))
         if passed[k, guard].sum() > MOST_BREAKS:
             raise TooBusy
