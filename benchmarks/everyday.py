@@ -327,30 +327,34 @@ def run(setup: Setup) -> pd.DataFrame:
     return pd.DataFrame(summary(rows))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.everyday", description=__doc__.splitlines()[0])
+def command_line(module: str, description: str, time_limit: float, **flags: str) -> tuple[argparse.Namespace, int, int]:
+    """The options, the first seed and the one after the last."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{module}", description=description.splitlines()[0])
     parser.add_argument("first", type=int)
     parser.add_argument("last", type=int, nargs="?", help="included; by default the first")
-    parser.add_argument("--hazards", action="store_true", help="add pulses, steps, seasons, stiff rates and tiny seeds")
-    parser.add_argument("--time-limit", type=float, default=TIME_LIMIT, help="seconds for each solve (%(default)s)")
-    parser.add_argument("--toml", action="store_true", help="print the first as a problem file, and solve nothing")
+    parser.add_argument("--time-limit", type=float, default=time_limit, help="seconds for each solve (%(default)s)")
+    for flag, meaning in (flags | {"toml": "print the first as a problem file, and solve nothing"}).items():
+        parser.add_argument(f"--{flag}", action="store_true", help=meaning)
     options = parser.parse_args()
+    return options, options.first, max(options.first, options.last or 0) + 1
+
+
+def show(table: Sequence[Row]) -> None:
+    for row in table:
+        print("; ".join(f"{key}: {value:{'.4g' if isinstance(value, float) else ''}}" for key, value in row.items()))
+
+
+def main() -> None:
+    options, first, stop = command_line("everyday", __doc__, TIME_LIMIT, hazards=f"add any of: {', '.join(HAZARDS)}")
     if options.toml:
-        print(draw(options.first, options.hazards).toml, end="")
+        print(draw(first, options.hazards).toml, end="")
         return
-    rows = []
-    for row in measure(options.first, max(options.first, options.last or 0) + 1, options.hazards, options.time_limit):
+    rows, miss = [], "{seed}: {status} in {seconds:.1f} s, error {error:.0e} ({label}). {message}"
+    for row in measure(first, stop, options.hazards, options.time_limit):
         rows.append(row)
         if row["status"] != "optimal" or row["seconds"] > 3:
-            print(
-                "{seed}: {status} in {seconds:.1f} s, error {error:.0e} ({label}). {message}".format(**row), flush=True
-            )
-    for row in summary(rows):
-        print(
-            "; ".join(
-                f"{key}: {value:.4g}" if isinstance(value, float) else f"{key}: {value}" for key, value in row.items()
-            )
-        )
+            print(miss.format(**row), flush=True)
+    show(summary(rows))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ python -m benchmarks.honesty SEED --toml    print one as a problem file
 
 from __future__ import annotations
 
-import argparse
 import itertools
 import math
 import time
@@ -22,7 +21,7 @@ import numpy as np
 
 import covidocp
 
-from .everyday import Draw, draw, over_seeds
+from .everyday import Draw, command_line, draw, over_seeds, show
 from .harness import Row, Setup
 from .reference import Piece, Statement, constant, outcome
 
@@ -166,30 +165,20 @@ def run(setup: Setup) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.honesty", description=__doc__.splitlines()[0])
-    parser.add_argument("first", type=int)
-    parser.add_argument("last", type=int, nargs="?", help="included; by default the first")
-    parser.add_argument("--time-limit", type=float, default=TIME_LIMIT, help="seconds for each solve (%(default)s)")
-    parser.add_argument("--misses", action="store_true", help="also list the solves that make no claim")
-    parser.add_argument("--toml", action="store_true", help="print the first as a problem file, and solve nothing")
-    options = parser.parse_args()
+    options, first, stop = command_line(
+        "honesty", __doc__, TIME_LIMIT, misses="also list the solves that make no claim"
+    )
     if options.toml:
-        print(case(options.first).toml, end="")
+        print(case(first).toml, end="")
         return
     rows = []
-    for row in measure(options.first, max(options.first, options.last or 0) + 1, options.time_limit):
+    for row in measure(first, stop, options.time_limit):
         rows.append(row)
-        if (
-            row["fault"]
-            or row["status"] == "raised"
-            or (options.misses and row["status"] not in ("optimal", "infeasible"))
-        ):
-            words = (
-                f"FALSE: {row['fault']}" if row["fault"] not in ("", "undecided") else row["fault"] or row["message"]
-            )
+        claims = row["status"] in ("optimal", "infeasible")
+        if row["fault"] or row["status"] == "raised" or (options.misses and not claims):
+            words = f"Fault: {row['fault']}." if row["fault"] else row["message"]
             print("{seed}: {status} by {method} ({label}).".format(**row), words, flush=True)
-    for row in summary(rows):
-        print("; ".join(f"{key}: {value}" for key, value in row.items()))
+    show(summary(rows))
 
 
 if __name__ == "__main__":

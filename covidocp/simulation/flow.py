@@ -12,13 +12,9 @@ from covidocp.model.problem import Problem
 
 from .breaks import breaks_along, depends_on_course
 from .extrapolation import Extrapolation, local_sizes
-from .failure import BlowUp
 from .integrators import Integrators
-from .laws import sample_controls
-from .rates import LARGEST, NODES, SMALL, Rates, on_known_breaks
+from .rates import NODES, SMALL, Rates, on_known_breaks
 from .survey import FINEST
-
-__all__ = ["LARGEST", "NODES", "BlowUp", "Flow", "sample_controls"]
 
 MOST_INTERVALS = 20_000
 MOST_ROUNDS = 12  # of making the intervals finer
