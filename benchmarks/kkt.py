@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from covidocp.direct.condensed.descent import ROUGH_GAIN, descend
-from covidocp.direct.condensed.equations import Point
-from covidocp.direct.condensed.newton import newton
+from covidocp.direct.plain.descent import ROUGH_GAIN, descend
+from covidocp.direct.plain.point import Point
+from covidocp.direct.plain.newton import newton
 from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import DEGREE, Mesh
 from covidocp.direct.nlp.element import Elements

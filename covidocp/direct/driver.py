@@ -66,7 +66,7 @@ class Direct:
             answer = self._solve(state)
 
     def _solve(self, state: State) -> Answer:
-        iterate = state.engines.solve(state.guess, state.sizes, state.effort, state.damping)
+        iterate = state.engines.solve(state.guess, state.sizes, state.effort)
         return Answer(iterate, self.estimator(state.problem, iterate, strict=state.strict), state.engines.linear)
 
     def _best_rival(self, record: Record, start: Start) -> tuple[State, Answer]:
@@ -74,7 +74,9 @@ class Direct:
         problem, settings = record.problem, record.settings
         linear = self.estimator.linear(problem, start.rivals[0])
         # Options for IPOPT are a wish that IPOPT does the work.
-        engines = Engines(self.nlp, self.estimator.valleys, self.condenses and not settings.options, problem, linear, settings)
+        engines = Engines(
+            self.nlp, self.estimator.valleys, self.condenses and not settings.options, problem, linear, settings
+        )
         found, failure = [], Stalled("there is no start")
         for rival in start.rivals:
             try:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,15 +14,13 @@ from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes
 
 from .condensed.approach import BARRIER, approach
-from .condensed.descent import descend
-from .condensed.equations import Point
 from .condensed.interior import interior
-from .condensed.newton import newton
 from .condensed.stages import Stages
 from .iterate import Effort, Iterate, Stalled
 from .levers import Levers
 from .mesh import Flags, Mesh
 from .nlp.transcription import Transcription
+from .plain.solve import solve_plain
 from .structure.jumps import untangled
 from .structure.valleys import Valleys
 
@@ -47,11 +44,13 @@ class Engines:
         """Whether every control has a law, and its bounds are all that constrains the NLP besides the equations."""
         problem = self.problem
         stepwise = any(control.stepwise for control in problem.controls.values())
-        return not (problem.constraints or problem.horizon.free or stepwise or self.linear.any() or mesh.junctions.any())
+        return not (
+            problem.constraints or problem.horizon.free or stepwise or self.linear.any() or mesh.junctions.any()
+        )
 
-    def solve(self, guess: Iterate, sizes: Sizes, effort: Effort, damping: float = 0.0) -> Iterate:
+    def solve(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
         """With each control in the deepest valley of the Hamiltonian. Raises Stalled where nothing works."""
-        iterate = self._locally(guess, sizes, dataclasses.replace(effort, damping=damping))
+        iterate = self._locally(guess, sizes, effort)
         for _ in range(MOST_UNTANGLING):
             if (again := untangled(self.problem, self.valleys, iterate)) is None:
                 break
@@ -63,65 +62,39 @@ class Engines:
         return iterate
 
     def _locally(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        ways: list[Callable[[Iterate, Sizes, Effort], Iterate]] = [self._interior, self._ipopt]
-        if self.is_plain(guess.mesh):
-            ways = [self._descent if effort.gain else self._newton, *ways]
-        if not (self.condenses or effort.gain):
-            ways = [self._brief_ipopt, *ways[:-1]]
+        ways = {"Newton's method": self._plain} if self.is_plain(guess.mesh) else {}
+        ways |= {"The interior-point method": self._interior}
+        ways = ways | {"IPOPT": self._ipopt} if self.condenses or effort.gain else {"IPOPT": self._ipopt} | ways
         failures = []
-        for way in ways:
+        for name, way in ways.items():
             try:
                 iterate = way(guess, sizes, effort)
-            except Stalled as failure:
-                log.info("%s gave up: %s", way.__doc__, failure)
-                failures.append(failure)
+            except (Stalled, np.linalg.LinAlgError) as failure:
+                failures.append(failure if isinstance(failure, Stalled) else Stalled("the equations are singular"))
+                log.info("%s gave up: %s", name, failures[-1])
                 if self.settings.seconds_left <= 0:
                     break
             else:
-                log.info("%s took %d steps", way.__doc__, iterate.iterations)
-                led = not self.condenses and way != self._brief_ipopt
-                return dataclasses.replace(iterate, provisional=True) if led else iterate
+                log.info("%s took %d steps", name, iterate.iterations)
+                leads = not (self.condenses or effort.gain or name == "IPOPT")
+                return dataclasses.replace(iterate, provisional=True) if leads else iterate
         raise Stalled(str(failures[-1]), any(failure.runaway for failure in failures))
 
-    def _newton(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        """Newton's method"""
-        try:
-            found = guess.costates is not None and newton(self._point(guess), guess.costates, sizes, effort.last_step, self.settings)
-        except np.linalg.LinAlgError:
-            found = None
-        if not found:
-            raise Stalled("there is no strict minimum close by")
-        return found
-
-    def _descent(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        """The descent"""
-        found = descend(self._point(guess), guess, sizes, effort.gain, self.settings, effort.damping)
-        if found is None:
-            raise Stalled("the equations have no solution on this mesh")
-        return found
+    def _plain(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
+        return solve_plain(self.nlp.elements, self.problem, guess, sizes, effort, self.settings)
 
     def _interior(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        """The interior-point method"""
-        try:
-            if guess.costates is None:
-                guess = approach(self.nlp.elements, self.problem, guess, sizes, self._springs(guess.mesh), self.settings, effort.damping)
-                log.info("The approach took %d steps", guess.iterations)
-                sizes, effort = guess.sizes(self.problem), dataclasses.replace(effort, start=BARRIER)
-            levers = Levers.of(self.problem, guess, sizes, springs=self._springs(guess.mesh))
-            return interior(Stages(self.nlp.elements, self.problem, levers, sizes), guess, sizes, effort, self.settings)
-        except np.linalg.LinAlgError:
-            raise Stalled("the equations are singular on this mesh") from None
+        elements, problem, springs = self.nlp.elements, self.problem, self._springs(guess.mesh)
+        if guess.costates is None:
+            guess = approach(elements, problem, guess, sizes, springs, self.settings, effort.damping)
+            log.info("The approach took %d steps", guess.iterations)
+            sizes, effort = guess.sizes(problem), dataclasses.replace(effort, start=BARRIER)
+        stages = Stages(elements, problem, Levers.of(problem, guess, sizes, springs), sizes)
+        return interior(stages, guess, sizes, effort, self.settings)
 
     def _ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        """IPOPT"""
         return self.nlp.solve(self.problem, guess, sizes, effort, self.settings, springs=self._springs(guess.mesh))
 
-    def _brief_ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        """IPOPT"""
-        return self._ipopt(guess, sizes, dataclasses.replace(effort, iterations=80))
-
     def _springs(self, mesh: Mesh) -> NDArray[np.intp]:
+        """How many of each control's top modes are held down."""
         return (1 + self.linear) * (not self.is_plain(mesh))
-
-    def _point(self, guess: Iterate) -> Point:
-        return Point.of(self.nlp.elements, self.problem, guess)

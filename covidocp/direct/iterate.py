@@ -90,7 +90,9 @@ class Iterate:
         if horizon == self.mesh.horizon:
             return self
         breaks = np.append(self.mesh.breaks[:-1] * (horizon / self.mesh.horizon), horizon)
-        return dataclasses.replace(self, mesh=Mesh(breaks, self.mesh.degree, self.mesh.fixed & False, self.mesh.junctions))
+        return dataclasses.replace(
+            self, mesh=Mesh(breaks, self.mesh.degree, self.mesh.fixed & False, self.mesh.junctions)
+        )
 
     def without_multipliers(self) -> Iterate:
         return dataclasses.replace(self, costates=None, multipliers=0 * self.multipliers, densities=0 * self.densities)
@@ -100,7 +102,9 @@ class Iterate:
         masses = np.empty((*mesh.weights.shape, self.densities.shape[-1]))
         if not masses.size:
             return masses
-        old, new = (np.append(0.0, each.times(np.arange(1, each.degree + 1) / each.degree)) for each in (self.mesh, mesh))
+        old, new = (
+            np.append(0.0, each.times(np.arange(1, each.degree + 1) / each.degree)) for each in (self.mesh, mesh)
+        )
         for j, mass in enumerate(np.moveaxis(self.masses, -1, 0)):
             masses[..., j] = np.diff(np.interp(new, old, np.append(0.0, np.cumsum(mass)))).reshape(len(mesh), -1)
         return basis(mesh.degree).to_coefficients.T @ masses / mesh.weights[..., None]

@@ -81,7 +81,9 @@ class Levers:
         for j, control in enumerate(problem.controls.values()):
             if control.stepwise:
                 piece = np.searchsorted(control.change_times(0.0, mesh.horizon), mesh.times(np.array([0.5]))[:, 0])
-                level = np.bincount(piece, (mesh.weights * guess.u[..., j]).sum(axis=1)) / np.bincount(piece, mesh.widths)
+                level = np.bincount(piece, (mesh.weights * guess.u[..., j]).sum(axis=1)) / np.bincount(
+                    piece, mesh.widths
+                )
                 slots.append(y.add(level.clip(lower[j], upper[j]), size[j], lower[j], upper[j])[piece, None])
         knots, arc, along = _arcs(mesh)
         reach, free = REACH * np.pad(np.diff(mesh.breaks[knots]), 1), mesh.junctions[knots]
@@ -92,12 +94,16 @@ class Levers:
 
         width = s * len(smooth) + stepwise.sum() + TIMES
         controls = np.zeros((s, m, width))
-        controls[:, smooth, : s * len(smooth)] = np.kron(basis(s).to_nodes, np.eye(len(smooth))).reshape(s, len(smooth), s * len(smooth))
+        controls[:, smooth, : s * len(smooth)] = np.kron(basis(s).to_nodes, np.eye(len(smooth))).reshape(
+            s, len(smooth), s * len(smooth)
+        )
         controls[:, stepwise, s * len(smooth) : -TIMES] = np.eye(stepwise.sum())
         inputs = np.zeros((count, s, m + 3, width))
         inputs[:, :, :m] = controls
         first, last = (
-            np.column_stack(np.broadcast_arrays(1 - along[side], along[side], shares[side:][:count], mesh.breaks[side:][:count]))
+            np.column_stack(
+                np.broadcast_arrays(1 - along[side], along[side], shares[side:][:count], mesh.breaks[side:][:count])
+            )
             for side in (0, 1)
         )
         inputs[:, :, m, -TIMES:] = first[:, None] * (1 - mesh.nodes[:, None]) + last[:, None] * mesh.nodes[:, None]

@@ -48,7 +48,9 @@ class Answer(NamedTuple):
         """Whether the two may lead to different optima, and either may be the lower."""
         mine, theirs = self.iterate, other.iterate
         errors = self.shortfall + other.shortfall
-        if errors < TIE or abs(mine.objective - theirs.objective) > min(errors, FAR) * max(self.estimate.sizes.objective, other.estimate.sizes.objective):
+        if errors < TIE or abs(mine.objective - theirs.objective) > min(errors, FAR) * max(
+            self.estimate.sizes.objective, other.estimate.sizes.objective
+        ):
             return False
         shares = np.linspace(0, 1, 50)
         apart = np.abs(mine.states(shares * mine.mesh.horizon) - theirs.states(shares * theirs.mesh.horizon))
@@ -89,7 +91,14 @@ class Record:
             *(len(iterate.mesh), iterate.objective, estimate.error),
             *(estimate.consistency.sum(), estimate.gaps.sum(), estimate.limits.cost.sum(), estimate.barrier),
         )
-        log.debug("viol %.0e x %.0e u %.0e drift %.0e %s", estimate.limits.violation.max(), estimate.states.max(), estimate.controls.max(), estimate.drift.sum(), "prov" * iterate.provisional)
+        log.debug(
+            "viol %.0e x %.0e u %.0e drift %.0e %s",
+            estimate.limits.violation.max(),
+            estimate.states.max(),
+            estimate.controls.max(),
+            estimate.drift.sum(),
+            "prov" * iterate.provisional,
+        )
         if self.settings.progress:
             self.settings.progress(self.history[-1])
         if answer.shortfall < CLOSE and iterate.objective - answer.doubt > self.ceiling:

@@ -12,7 +12,8 @@ from covidocp.simulation.margins import Sizes
 
 from .condensed.interior import K
 from .engines import Engines
-from .error.refinement import Goal, refine
+from .error.goal import Goal
+from .error.refinement import refine
 from .iterate import Effort, Iterate, Stalled
 from .record import Answer
 from .starts.order import Start
@@ -54,7 +55,9 @@ class State:
         if not (start.warm or engines.is_plain(mesh)):
             mesh = fine_throughout(problem, guess, engines.linear)
         guess, goal = guess.on(with_known_breaks(problem, mesh)), Goal(engines.settings.tol, start.warm)
-        phase, error = (Phase.REFINE, WARM_ERROR) if start.warm else (Phase.SCREEN if start.rivals[1:] else Phase.SURVEY, math.inf)
+        phase, error = (
+            (Phase.REFINE, WARM_ERROR) if start.warm else (Phase.SCREEN if start.rivals[1:] else Phase.SURVEY, math.inf)
+        )
         return cls(engines, guess, guess.sizes(problem), goal, phase, error, GUESS_DAMPING * start.guessed)
 
     @property
@@ -69,16 +72,20 @@ class State:
     def effort(self) -> Effort:
         """The barrier starts about as wrong as the guess is, and ends no lower than this mesh can use."""
         if self.phase == Phase.SCREEN:
-            return Effort(1e-2, 1e-2, 100, gain=1e-2)
+            return Effort(1e-2, 1e-2, 100, gain=1e-2, damping=self.damping)
         if self.phase == Phase.SURVEY:
-            return Effort(1e-2, K("E1", 1e-3), 100, gain=K("SG", 1e-4))
+            return Effort(1e-2, K("E1", 1e-3), 100, gain=K("SG", 1e-4), damping=self.damping)
         start, end = min(self.error / K("ST", 3), 1e-2), max(self.goal.tol / 30, min(self.error, 0.1) / K("EN", 1e3))
         if self.engines.is_plain(self.guess.mesh):
             end = self.goal.tol / 100
         return Effort(start, end, 100, last_step=min(7 * self.goal.controls, 3e-3))
 
     def is_done(self, answer: Answer) -> bool:
-        if self.phase in (Phase.SCREEN, Phase.SURVEY) or answer.iterate.provisional or not self.goal.reached(answer.estimate):
+        if (
+            self.phase in (Phase.SCREEN, Phase.SURVEY)
+            or answer.iterate.provisional
+            or not self.goal.reached(answer.estimate)
+        ):
             return False
         self.polishing += 1
         if self.goal.polished(answer.estimate) or self.polishing > MOST_POLISHING:

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import covidocp
 from covidocp.direct.collocation import Radau
-from covidocp.direct.condensed.riccati import Chain
+from covidocp.direct.plain.riccati import Chain
 from covidocp.direct.mesh import Mesh
 from covidocp.direct.nlp import ipopt
 from covidocp.direct.shooting import MultipleShooting

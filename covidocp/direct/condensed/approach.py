@@ -20,8 +20,8 @@ from covidocp.model.method import Settings
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes
 
-from .descent import GROWTH, MOST_INTERVALS, ROUGH, TOO_MUCH_GROWTH, TOO_ROUGH, settled, unresolved
 from .interior import HALVINGS, TRACE, CentralPath, K, Trial
+from .resolution import GROWTH, MOST_INTERVALS, ROUGH, TOO_MUCH_GROWTH, TOO_ROUGH, settled, unresolved
 from .stages import Linear, Stages, Values
 
 BARRIER = K("MU0", 1e-2)  # also the relative gain at which the approach ends
@@ -33,7 +33,13 @@ MOST_STEPS = 50
 
 
 def approach(
-    elements: Elements, problem: Problem, guess: Iterate, sizes: Sizes, springs: ArrayLike, settings: Settings, damping: float
+    elements: Elements,
+    problem: Problem,
+    guess: Iterate,
+    sizes: Sizes,
+    springs: ArrayLike,
+    settings: Settings,
+    damping: float,
 ) -> Iterate:
     """Near the minimum under the strongest barrier, on a mesh that resolves it. Raises Stalled."""
     count, penalty, most = 0, PENALTY, max(MOST_INTERVALS, 2 * len(guess.mesh))
@@ -88,7 +94,9 @@ class _Cautious(CentralPath):
             return True
         self.moved_to(found)
         if TRACE:
-            print(f"   approach K{len(at.x)} a {length:.3f} sh {self.shift:.0e} J {self.at.objective:.8g} cost {self.cost:.5g} viol {self.at.rows.max():.0e}")
+            print(
+                f"   approach K{len(at.x)} a {length:.3f} sh {self.shift:.0e} J {self.at.objective:.8g} cost {self.cost:.5g} viol {self.at.rows.max():.0e}"
+            )
         self.damping = self.damping / 5 if length == 1 else max(3 * self.damping, 0.1)
         return (cost - self.cost) / length * (1 + self.shift) < BARRIER
 
@@ -106,7 +114,9 @@ class _Cautious(CentralPath):
         """Those that solve both c + s = give * z and s z = mu * weight."""
         give, target = self.give, self.mu * self.weights
         root = np.sqrt(rows**2 + 4 * give * target)
-        return np.where(self.inequality, np.where(rows > 0, (rows + root) / (2 * give), 2 * target / (root - rows)), rows / give)
+        return np.where(
+            self.inequality, np.where(rows > 0, (rows + root) / (2 * give), 2 * target / (root - rows)), rows / give
+        )
 
     def simulated(self, at: Values) -> tuple[Trial, Linear] | None:
         """With the states solved for by Newton's method; and the last linearisation, which is close enough."""

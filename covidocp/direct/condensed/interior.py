@@ -26,20 +26,28 @@ from .step import Newton, Step
 def K(name, default):
     return float(os.environ.get(name, default))
 
+
 TRACE = os.environ.get("TRACE")
 
+LAG = K("LAG", 1)
 GIVE = 0.1  # of mu
 SOFTNESS = 1e-10  # of every constraint within one step; stiffer rows would cost Riccati's recursion all its digits
-NEAR, FALL, SLOW_FALL = 5, 0.1, 0.3  # mu falls when the residuals are within NEAR times it; slowly after a short step
+NEAR, FALL, SLOW_FALL = (
+    K("NEAR", 5),
+    0.1,
+    0.3,
+)  # mu falls when the residuals are within NEAR times it; slowly after a short step
 LONG = 0.7  # a shorter step is short
-CORRECTORS = 2
+CORRECTORS = int(K("CORR", 2))
 EVEN = K("EVEN", 0.03)  # of the barrier. The rest goes where the last mesh was wrong: there the answer must move
 MOST_SHIFT = 1e8  # of the curvature that is added where the NLP is not convex
 MOST_DEFECT = 0.3  # against a state's size: further from the equations, their linearisation misleads
 MOST_GROWTH = 2.0  # of the exponent of a state in one step, beyond which it moves linearly
 RUNAWAY = 1e9  # times the size of the objective or of a lever
 HALVINGS, MOST_FAILURES = 10, 3
-LINGERING = K("LINGER", 15)  # steps at the last mu, after which the estimate is left to judge what a flat valley still holds
+LINGERING = K(
+    "LINGER", 15
+)  # steps at the last mu, after which the estimate is left to judge what a flat valley still holds
 
 
 class Direction(NamedTuple):
@@ -84,6 +92,7 @@ class CentralPath:
         self.filter: list[Trial] = []
 
         levers, (costates, z) = stages.levers, stages.duals(guess)
+        self.costates = costates
         self.soft = np.arange(len(z)) >= stages.bounds
         linear = Linear(stages, stages.values(guess.x[:, 1:], levers.guess))
         z[: stages.bounds] = stages.towards_bounds(np.nan_to_num(linear.slopes(costates, z)))
@@ -103,16 +112,29 @@ class CentralPath:
         step = linear.equations.correction(self.at.defects)
         if np.abs(step / self.scale[:, None]).max() < 1e-2:  # slacks must fit the states that this mesh gives
             self.at = stages.values(self.at.x + step, self.at.y)
-        self.s = np.where(self.soft, np.maximum(self.give * z - self.at.rows, room), -self.at.rows) * self.inequality
+        self.s = (
+            np.where(self.soft, np.maximum(self.give * z - self.at.rows, K("ROOM", 1) * room), -self.at.rows)
+            * self.inequality
+        )
         central = self.mu * self.weights / np.where(self.inequality, self.s, 1.0)
-        self.z = np.where(self.inequality, np.clip(z, central, 100 * central), z)
+        self.z = np.where(
+            self.inequality,
+            np.clip(
+                z,
+                np.where(self.soft & (z > 0), np.minimum(central, np.maximum(z, central * K("ROOM", 1))), central),
+                100 * central,
+            ),
+            z,
+        )
 
     @property
     def give(self) -> Array:
         return self.soft * self.mu * GIVE
 
     def iterate(self) -> Iterate:
-        return self.stages.iterate(self.at, self.costates, self.z, self.count, float(np.abs(self.z * self.at.rows).sum()))
+        return self.stages.iterate(
+            self.at, self.costates, self.z, self.count, float(np.abs(self.z * self.at.rows).sum())
+        )
 
     def update(self) -> None:
         """What follows from the point and its multipliers."""
@@ -151,7 +173,9 @@ class CentralPath:
         errors += np.abs(self.z * (self.at.rows + self.s - self.give * self.z)).sum()
         errors = max(errors, np.abs(self.s * self.z - mu * self.weights).sum())
         if TRACE:
-            print(f"   mu {mu:.0e} a {length:.2f} sh {self.shift:.0e} J {trial.at.objective:.10g} err {errors:.0e} gap {self.gap:.0e} th {trial.missed:.0e} def {trial.defect:.0e}")
+            print(
+                f"   mu {mu:.0e} a {length:.2f} sh {self.shift:.0e} J {trial.at.objective:.10g} err {errors:.0e} gap {self.gap:.0e} th {trial.missed:.0e} def {trial.defect:.0e}"
+            )
         if mu > self.end:
             drop = abs(trial.cost - here.cost) / length * (1 if self.shift > 3 * mu else max(1 - length, 0.1))
             if max(errors, drop) < NEAR * mu and length > 1 - LONG:
@@ -203,7 +227,11 @@ class CentralPath:
             if attempt == 0 and not self.acceptable(here, trial) and np.isfinite(trial.cost + trial.missed):
                 # Correct for the curvature of the equations and constraints.
                 left = trial.at.rows + trial.s - self.give * (z + length * way.z)
-                again = self.direction(at.defects + (trial.at.defects - (1 - length) * at.defects) / length, missed + (left - (1 - length) * missed) / length, push)
+                again = self.direction(
+                    at.defects + (trial.at.defects - (1 - length) * at.defects) / length,
+                    missed + (left - (1 - length) * missed) / length,
+                    push,
+                )
                 reach = min(length, self.longest(s, again.s, margin))
                 if reach > length / 2 and self.acceptable(here, corrected := self.trial(again, reach)):
                     way, length, trial = again, reach, corrected
@@ -221,7 +249,9 @@ class CentralPath:
         """An outbreak changes by factors. Carried past zero, it would "grow" negative, and the NLP would exploit that."""
         rate = dx / x
         by_factors = self.positive & (np.abs(x).max(axis=1) >= 0.3 * self.scale)[:, None] & (x > 0) & (rate < 60)
-        return np.where(by_factors, x * np.exp(np.minimum(rate, MOST_GROWTH)) * (1 + (rate - MOST_GROWTH).clip(0)), x + dx)
+        return np.where(
+            by_factors, x * np.exp(np.minimum(rate, MOST_GROWTH)) * (1 + (rate - MOST_GROWTH).clip(0)), x + dx
+        )
 
     def trial(self, way: Direction, length: float) -> Trial:
         at = self.stages.values(self.moved(self.at.x, length * way.step.x), self.at.y + length * way.step.y)
@@ -230,8 +260,11 @@ class CentralPath:
     def judged(self, at: Values, s: Array, z: Array) -> Trial:
         give, scale = self.give, np.maximum(self.scale, np.abs(at.x).max(axis=1))[:, None]
         defects = np.abs(at.defects / scale) * self.stages.weights[:, None]
-        missed = defects.sum() + np.abs(at.rows + s - give * z).max(initial=0.0)
+        residuals = at.rows + s - give * z
+        missed = defects.sum() + np.abs(residuals).max(initial=0.0)
         cost = at.cost - self.mu * self.weights @ np.log(np.where(self.inequality, s, 1.0)) + give @ z**2 / 2
+        # What is gained by missing the equations or the constraints is no gain.
+        cost += LAG * ((self.costates * at.defects * self.stages.weights[:, None]).sum() + self.z @ residuals)
         return Trial(at, s, float(missed), float(cost), float(defects.max()))
 
     def acceptable(self, here: Trial, trial: Trial) -> bool:

@@ -57,7 +57,9 @@ class Stages:
         self.low, self.high = (np.flatnonzero(free & np.isfinite(bound)) for bound in (levers.lower, levers.upper))
         self.bounds = len(self.low) + len(self.high)
         along = np.broadcast_to(relations[self.path, None], self.blend.shape[:3])
-        self.equality = np.concatenate([np.zeros(self.bounds, dtype=bool), along.ravel() == "==", relations[self.ends] == "=="])
+        self.equality = np.concatenate(
+            [np.zeros(self.bounds, dtype=bool), along.ravel() == "==", relations[self.ends] == "=="]
+        )
         self.spans = np.maximum(mesh.widths / mesh.horizon, LEAST_SHARE) / mesh.degree
         self.metric = self._per_lever(mesh.widths / mesh.horizon / mesh.degree)
 
@@ -75,7 +77,9 @@ class Stages:
         self.by_levers = levers.inputs[:, :, :varying, self.columns] * self.units[:, None, None]
         following = np.vstack([slots[1:], slots[-1:]])[:, self.carried, None]
         self.carry = (following == slots[:, None, self.columns]) & (self.units != 0)[:, None]
-        self.springs = levers.spring[:, self.columns] * self.units[:, None] * np.sqrt(mesh.widths / self.size)[:, None, None]
+        self.springs = (
+            levers.spring[:, self.columns] * self.units[:, None] * np.sqrt(mesh.widths / self.size)[:, None, None]
+        )
         self.to_end = np.eye(n + 1, self.a)  # from the chain's last state to that of the endpoint's inputs
         self.to_end[n] = 0.0
         self.to_end[n, self.handed :] = (self.carried == slots.shape[1] - 2) * levers.scale[slots[0, -2]]
@@ -118,7 +122,9 @@ class Stages:
         """`y`, with this much room in each bound's row, as far as a tenth of the range allows."""
         levers, (low, high, _, _) = self.levers, self.split(room)
         most = (levers.upper - levers.lower) / 10
-        low, high = (np.minimum(self.on_levers(*each) * levers.scale, most) for each in ((low, 0 * high), (0 * low, high)))
+        low, high = (
+            np.minimum(self.on_levers(*each) * levers.scale, most) for each in ((low, 0 * high), (0 * low, high))
+        )
         return y.clip(levers.lower + low, levers.upper - high)
 
     def shares(self, of_intervals: Array, factors: Array, of_ends: float) -> Array:
@@ -198,5 +204,3 @@ class Linear:
     def _on_slots(self, weights: Array, jacobians: Array, inputs: Array) -> Array:
         by_input = weights[:, :, None] @ jacobians[..., self.stages.n :]
         return (by_input @ inputs[:, :, : by_input.shape[-1]]).sum(axis=(1, 2))
-
-

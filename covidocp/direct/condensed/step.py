@@ -37,7 +37,9 @@ class Newton:
         Z[:, :, :n, handed:] = self.equations.solve(J[..., :n, n:] @ stages.by_levers)
         T = self.T = np.zeros((count, a, Z.shape[-1]))
         T[:, :n], T[:, handed:, handed:] = Z[:, -1, :n], stages.carry
-        T[:, n:handed] = np.eye(handed - n, Z.shape[-1], n) + np.tensordot(stages.weights, J[:, :, stages.integrals] @ Z, (0, 1))
+        T[:, n:handed] = np.eye(handed - n, Z.shape[-1], n) + np.tensordot(
+            stages.weights, J[:, :, stages.integrals] @ Z, (0, 1)
+        )
 
         low, high, along, ends = stages.split(stiffness)
         rows = (stages.blend @ (J[:, :, stages.integrals.stop :] @ Z).swapaxes(1, 2)).reshape(count, -1, Z.shape[-1])

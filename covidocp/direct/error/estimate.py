@@ -73,13 +73,17 @@ class Estimator:
         self.valleys, self._on_states = Valleys(problem, inputs, hamiltonian, H_uu), on_states
         endpoint = s.terminal + ca.dot(rows(nu, terminal), rows(g, terminal))
         self._transversality = Pointwise([s.x, s.p, s.tf, nu], [ca.gradient(endpoint, s.x)])
-        self._mixed = {j: Pointwise(s.arguments, [g[i], ca.gradient(g[i], s.u)]) for j, i in enumerate(path) if not on_states[j]}
+        self._mixed = {
+            j: Pointwise(s.arguments, [g[i], ca.gradient(g[i], s.u)]) for j, i in enumerate(path) if not on_states[j]
+        }
         if on_states.any():
             # A multiplier moves H_u at once, or through the costates of the states that lead to its constraint.
             level, d, pull = rows(g, path), ca.SX.sym("d"), ca.SX.zeros(s.u.shape)
             for order in range(3):
                 pull += ca.gradient(ca.dot(mu, level), s.u) * d**order / math.factorial(order)
-                level = ca.jtimes(level, s.x, s.dynamics) * ca.DM([not ca.depends_on(each, s.u) for each in ca.vertsplit(level)])
+                level = ca.jtimes(level, s.x, s.dynamics) * ca.DM(
+                    [not ca.depends_on(each, s.u) for each in ca.vertsplit(level)]
+                )
             self._pull = Pointwise([*s.arguments, mu, d], [pull])
 
     def linear(self, problem: Problem, start: Iterate) -> Flags:
@@ -96,7 +100,9 @@ class Estimator:
         """If `strict`, a state that is small now and large later is judged against its size now."""
         mesh, states, sizes = iterate.mesh, iterate.states, iterate.sizes(problem)
         limits = Limits.of(problem, iterate, sizes, self._on_states)
-        costates, jumps = self._costates(problem, iterate, np.asarray(limits.binds[..., self._on_states].any(axis=(1, 2))))
+        costates, jumps = self._costates(
+            problem, iterate, np.asarray(limits.binds[..., self._on_states].any(axis=(1, 2)))
+        )
         x, u = states.sample(POINTS), np.clip(iterate.controls.sample(POINTS), *problem.bounds)
         t, lam, mu = states.inner_times(POINTS)[..., None], costates.sample(POINTS), iterate.nodal(iterate.densities)
         arguments = [t, x, u, problem.p, mesh.breaks[-1:], lam, mu.sample(POINTS), iterate.multipliers]
@@ -120,7 +126,9 @@ class Estimator:
         miss = np.where(has_law, np.abs(np.clip(law, *problem.bounds) - u), 0.0) / parabolas.size
         miss *= np.sqrt(np.clip(K("CV", 10) * H_uu * parabolas.size**2 * mesh.horizon / sizes.objective, 0, 1))
 
-        priced = limits.binding.any() or (np.abs(iterate.multipliers) * sizes.constraints > PRICED * sizes.objective).any()
+        priced = (
+            limits.binding.any() or (np.abs(iterate.multipliers) * sizes.constraints > PRICED * sizes.objective).any()
+        )
         return Estimate(
             sizes,
             consistency=np.abs(consistency) / sizes.objective,
@@ -150,12 +158,18 @@ class Estimator:
         modes = basis(mesh.degree).to_modes @ iterate.u * binding
         H_u = H_u + iterate.nodal(basis(mesh.degree).from_modes @ (iterate.stiffness * modes)).sample(POINTS)
         energy = 1 / (2 * np.arange(mesh.degree) + 1) @ (iterate.stiffness * modes**2) / 2
-        signs = np.array([{"<=": 1.0, ">=": -1.0, "==": 0.0}[problem.constraints[i].relation] for i in problem.indices("path")])
+        signs = np.array(
+            [{"<=": 1.0, ">=": -1.0, "==": 0.0}[problem.constraints[i].relation] for i in problem.indices("path")]
+        )
         mu, unspent = arguments[6].copy(), np.zeros(H_u.shape[:-1])
         for j, constraint in self._mixed.items():
             g, g_u = (each * (signs[j] or 1.0) for each in constraint(*arguments[:5]))
             old = mu[..., j] * (signs[j] or 1.0)
-            best = parabolas.best_multiplier(H_u, old, g[..., 0], g_u * ~_stepwise(problem), equality=not signs[j]) if limits.binds[..., j].any() else old
+            best = (
+                parabolas.best_multiplier(H_u, old, g[..., 0], g_u * ~_stepwise(problem), equality=not signs[j])
+                if limits.binds[..., j].any()
+                else old
+            )
             H_u, unspent = H_u + (best - old)[..., None] * g_u, unspent + np.abs(best * g[..., 0])
             mu[..., j] = best * (signs[j] or 1.0)
         gain = parabolas.gain(H_u) + energy[:, None]
@@ -172,11 +186,16 @@ class Estimator:
         gain = np.where(better[:, None, None], calm, gain)
 
         side = sides(problem, iterate)
-        stuck = limits.binds[:, 1:-1][..., self._on_states].any(axis=(1, 2))[:, None] & (np.abs(side.sum(axis=1)) == mesh.degree)
+        stuck = limits.binds[:, 1:-1][..., self._on_states].any(axis=(1, 2))[:, None] & (
+            np.abs(side.sum(axis=1)) == mesh.degree
+        )
         gain = gain * ~stuck[:, None]
 
         # Along an arc, a multiplier of the wrong sign says that the constraint should be left for a while.
-        wrong = np.where(signs * iterate.densities < 0, iterate.densities, 0.0) * (limits.binds.all(axis=1) & self._on_states)[:, None]
+        wrong = (
+            np.where(signs * iterate.densities < 0, iterate.densities, 0.0)
+            * (limits.binds.all(axis=1) & self._on_states)[:, None]
+        )
         if wrong.any():
             t, u = mesh.times(mesh.nodes)[..., None], np.clip(iterate.u, *problem.bounds)
             (pull,) = self._pull(t, iterate.x[:, 1:], u, problem.p, mesh.horizon, wrong, mesh.weights[..., None])

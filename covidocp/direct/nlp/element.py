@@ -94,7 +94,9 @@ class Elements:
         self._outputs = ca.vertcat(h * ca.vertcat(s.dynamics, s.running, rows(s.left, integral)), rows(g, path))
         self._at_end = ca.vertcat(s.terminal, rows(g, terminal), -rows(s.right, integral))
         smooth = rows(s.u, [j for j, control in enumerate(problem.controls.values()) if not control.stepwise])
-        self.on_states = np.array([not ca.depends_on(g[i], smooth) for i in path], dtype=bool)  # of the path constraints
+        self.on_states = np.array(
+            [not ca.depends_on(g[i], smooth) for i in path], dtype=bool
+        )  # of the path constraints
         self._nodes: dict[bool, SymbolicElement] = {}
 
     def node(self, moving: bool = False) -> SymbolicElement:

@@ -134,7 +134,9 @@ def _constrain(
             nlp.linear.add(OBJECTIVE, slack, 1 / size)
         for relation in ["<=", ">="] if elastic and constraint.relation == "==" else [constraint.relation]:
             multiplier = guess.masses[..., j] if constraint.kind == "path" else guess.multipliers[i]
-            where = nlp.rows.add(multiplier, size, -np.inf if relation == "<=" else 0, np.inf if relation == ">=" else 0)
+            where = nlp.rows.add(
+                multiplier, size, -np.inf if relation == "<=" else 0, np.inf if relation == ">=" else 0
+            )
             if constraint.kind == "path":
                 nlp.collect.add(where[..., None], dynamics.path[:, None, :, j], blend[:, j])
             else:

@@ -78,7 +78,9 @@ def _least(
     for _ in range(MOST_MESHES):
         guess = start.on(with_known_breaks(problem, mesh)).without_multipliers()
         start = nlp.solve(problem, guess, sizes, Effort(1e-2, 1e-9), settings, elastic=True)
-        if start.objective < KEPT or (abs(previous - start.objective) < STEADY * start.objective and not start.provisional):
+        if start.objective < KEPT or (
+            abs(previous - start.objective) < STEADY * start.objective and not start.provisional
+        ):
             return start, sizes.constraints
         previous, mesh = start.objective, start.mesh.split(1 + (not start.provisional))
     raise Stalled("finer meshes keep changing them")

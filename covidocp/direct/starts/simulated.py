@@ -47,7 +47,11 @@ def constant_start(problem: Problem, u: Array, horizon: float, end: Array, deadl
     f = problem.equations.values(horizon, np.vstack([end, end + np.diag(steps)]), problem.idle, problem.p, horizon)[0]
     growth = np.linalg.eigvals(np.nan_to_num((f[1:] - f[0]) / steps[:, None], posinf=0, neginf=0)).real.max()
     widths = horizon / INTERVALS / 2.5 ** np.arange(1, 8)
-    return simulated(problem, _constant(merged(np.linspace(0, horizon, INTERVALS + 1), horizon - widths[widths * growth > 2]), u), deadline)
+    return simulated(
+        problem,
+        _constant(merged(np.linspace(0, horizon, INTERVALS + 1), horizon - widths[widths * growth > 2]), u),
+        deadline,
+    )
 
 
 def resting_start(problem: Problem, u: Array) -> Iterate:
@@ -63,7 +67,10 @@ def fine_throughout(problem: Problem, start: Iterate, linear: Flags) -> Mesh:
     mesh, x, u = start.mesh, start.x[:, -1], start.u[:, -1]
     counts, t = np.full(len(mesh), ARC_INTERVALS), mesh.breaks[1:, None]
     if linear.any():
-        rates = [problem.equations.values(t, x, u + step, problem.p, mesh.horizon)[0] for step in (0.0, *np.diag(control_sizes(problem, u))[linear])]
+        rates = [
+            problem.equations.values(t, x, u + step, problem.p, mesh.horizon)[0]
+            for step in (0.0, *np.diag(control_sizes(problem, u))[linear])
+        ]
         swings = np.abs(np.array(rates[1:]) - rates[0]).sum(axis=0) / x
         swing = np.sort(np.where(np.isfinite(swings), np.abs(swings), 0.0), axis=0)[-1 - len(x) // 10]
         swing = swing.max(where=x.min(axis=0) > -1e-4 * x.max(axis=0), initial=0.0)

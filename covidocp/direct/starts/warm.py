@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.direct.error.refinement import Goal, thinned
+from covidocp.direct.error.goal import Goal
+from covidocp.direct.error.refinement import thinned
 from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import Mesh
 from covidocp.direct.record import Answer

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+import itertools
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Iterate
-from covidocp.direct.mesh import Flags, Mesh, basis
-from covidocp.model.piecewise import lagrange
+from covidocp.direct.mesh import SLIVER, Flags, Mesh, basis, bernstein
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Switch
 from covidocp.simulation.margins import control_sizes
@@ -20,21 +19,17 @@ from .kinks import Laws, runs
 
 MIN, FREE, MAX = -1, 0, 1
 BOUNDS: dict[int, Literal["min", "max"]] = {MIN: "min", MAX: "max"}
+BRIEF = 1e-6  # of the horizon: a shorter pulse is the work of the barrier
 JUMP = 0.02  # of a control's size: a smaller step between two arcs is taken for a kink
 
 
-@dataclass(frozen=True)
-class Junction:
-    """A control passes from one arc to the next, somewhere between two breaks."""
+class Passage(NamedTuple):
+    """A control passes from one arc to the next, somewhere in these intervals."""
 
     time: float
     before: int
     after: int
-    first: int
-    last: int
-    control: int
-    levels: tuple[float, float]
-    jump: bool
+    zone: slice
 
 
 def sides(problem: Problem, iterate: Iterate) -> NDArray[np.intp]:
@@ -45,49 +40,69 @@ def sides(problem: Problem, iterate: Iterate) -> NDArray[np.intp]:
     return (values > upper - near).astype(np.intp) - (values < lower + near)
 
 
-def junctions(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int) -> list[Junction]:
+def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int) -> list[Passage]:
     """Those of control j. The NLP gives each as a ramp, which is read as the jump that has the same area."""
     mesh, s, labels = iterate.mesh, iterate.mesh.degree, side[..., j].ravel()
-    values = (basis(s).to_coefficients @ iterate.u[..., j, None])[..., 0]
+    values = iterate.u[..., j] @ basis(s).to_coefficients.T
     edges = np.append(mesh.times(np.arange(s) / s), mesh.horizon)
     bounds, size = {MIN: problem.bounds[0][j], MAX: problem.bounds[1][j]}, control_sizes(problem, iterate.u)[j]
     # An arc fills an interval on a bound, or lasts longer than a ramp between the bounds.
     arcs = [(a, b) for a, b in runs(labels) if (b // s > -(-a // s) if labels[a] else b - a > s + 1)]
     found = []
-    for (_, a), (b, _) in zip(arcs, arcs[1:], strict=False):
-        before, after = int(labels[a - 1]), int(labels[b])
-        first, last = (a - (before == FREE)) // s, -(-(b + (after == FREE)) // s)
-        left = bounds.get(before, values[max(first - 1, 0), -1])
-        right = bounds.get(after, values[min(last, len(mesh) - 1), 0])
-        start, stop = mesh.breaks[first], mesh.breaks[last]
-        area = float(mesh.widths[first:last] @ (values[first:last].mean(axis=1) - right))
+    for (_, a), (b, _) in itertools.pairwise(arcs):
+        before, after, middle = int(labels[a - 1]), int(labels[b]), float(edges[a] + edges[b]) / 2
+        zone = slice((a - (before == FREE)) // s, -(-(b + (after == FREE)) // s))
+        left = bounds.get(before, values[max(zone.start - 1, 0), -1])
+        right = bounds.get(after, values[min(zone.stop, len(mesh) - 1), 0])
+        start, stop = mesh.breaks[zone.start], mesh.breaks[zone.stop]
+        area = float(mesh.widths[zone] @ (values[zone].mean(axis=1) - right))
         if before == after:
-            if before != FREE and np.isfinite(bounds[-before]):
-                middle, half = (edges[a] + edges[b]) / 2, area / (bounds[-before] - right) / 2
-                found += [Junction(middle - half, before, -before, first, last, j, (left, bounds[-before]), True), Junction(middle + half, -before, after, first, last, j, (bounds[-before], right), True)]
+            half = area / (bounds[-before] - right) / 2 if before != FREE else 0.0
+            if half > BRIEF * mesh.horizon:  # a pulse to the other bound
+                found += [Passage(middle - half, before, -before, zone), Passage(middle + half, -before, after, zone)]
         elif abs(left - right) > JUMP * size:
-            found.append(Junction(float(np.clip(start + area / (left - right), start, stop)), before, after, first, last, j, (left, right), True))
+            found.append(Passage(float(np.clip(start + area / (left - right), start, stop)), before, after, zone))
         else:
-            time = _arrival(iterate, j, float(edges[a] + edges[b]) / 2, first if before == FREE else last - 1, 1 if after == FREE else -1, bounds[before or after], side)
-            found.append(Junction(time, before, after, first, last, j, (left, right), False))
+            inwards = range(zone.stop - 1, len(mesh)) if after == FREE else range(zone.start, -1, -1)
+            found.append(
+                Passage(
+                    _arrival(mesh, values - bounds[before or after], side[..., j], middle, inwards), before, after, zone
+                )
+            )
     return found
 
 
-def _arrival(iterate: Iterate, j: int, near: float, k: int, way: int, bound: float, side: NDArray[np.intp]) -> float:
-    """When a free arc meets a bound without a jump. The ramp blurs that, so extend the arc from further back."""
-    mesh, best = iterate.mesh, near
-    while 0 <= k < len(mesh):
+def movable(problem: Problem, iterate: Iterate, side: NDArray[np.intp], linear: Flags) -> tuple[Array, Flags]:
+    """The times of the switches from bound to bound, and the intervals of those that have no junction yet.
+
+    On fixed breaks such a switch would only creep along a flat valley of the cost, and its error would be understated.
+    """
+    mesh, times, fresh = iterate.mesh, list[float](), np.zeros(len(iterate.mesh), dtype=bool)
+    for j in np.flatnonzero(linear).tolist():
+        others, own = np.array(times), passages(problem, iterate, side, j)
+        for time, before, after, zone in own:
+            if before * after and sum(each.zone == zone for each in own) == 1:
+                ends = slice(zone.start, zone.stop + 1)
+                known, span = mesh.breaks[ends][mesh.junctions[ends]], mesh.widths[zone].sum()
+                fresh[zone] |= not len(known)
+                time = next(iter(known[np.abs(known - time) <= 0.02 * span + SLIVER * mesh.horizon]), time)
+                if not np.any(np.abs(others - time) <= 0.2 * span):  # or the two controls switch together
+                    times.append(time)
+    return np.array(times), fresh
+
+
+def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, inwards: range) -> float:
+    """When a free arc meets a bound without a jump. The ramp blurs that, so extend the arc from as far back as is safe."""
+    time = near
+    for k in itertools.takewhile(lambda k: time == near or not side[k].any(), inwards):
         share = (near - mesh.breaks[k]) / mesh.widths[k]
-        if abs(share - 0.5) > 0.5 and side[k, :, j].any() and best != near:
-            break
-        if 0.5 < abs(share - 0.5) < 1.5 and not side[k, 1:-1, j].any():
+        if 0.5 < abs(share - 0.5) < 1.5 and not side[k, 1:-1].any():
             points = share + np.linspace(-0.5, 0.5, 201)
-            values = lagrange(mesh.nodes, points) @ iterate.u[k, :, j] - bound
+            values = bernstein(mesh.degree, points) @ heights[k]
             if len(i := np.flatnonzero(values[1:] * values[:-1] < 0)) == 1:
                 root = points[i] + (points[1] - points[0]) * values[i] / (values[i] - values[i + 1])
-                best = float(mesh.breaks[k] + mesh.widths[k] * root[0])
-        k += way
-    return best
+                time = float(mesh.breaks[k] + mesh.widths[k] * root[0])
+    return time
 
 
 def switches(problem: Problem, iterate: Iterate, law: Array, linear: Flags, constrained: bool) -> tuple[Switch, ...]:
@@ -95,7 +110,7 @@ def switches(problem: Problem, iterate: Iterate, law: Array, linear: Flags, cons
     lower, upper = problem.bounds
     for j, (name, control) in enumerate(problem.controls.items()):
         if linear[j]:
-            for each in junctions(problem, iterate, side, j):
+            for each in passages(problem, iterate, side, j):
                 found += [Switch(name, BOUNDS[arc], each.time) for arc in (each.before, each.after) if arc != FREE]
         elif lower[j] < upper[j] and not control.stepwise:
             found += [Switch(name, bound, time) for bound in BOUNDS.values() for time, _ in laws.crossings(j, bound)]

@@ -10,13 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from covidocp.base.frozen import Array
+from covidocp.direct.condensed.equations import Condensed
 from covidocp.direct.iterate import Iterate, state_scales
 from covidocp.direct.structure.kinks import Laws
 from covidocp.model.method import Settings
 from covidocp.model.piecewise import Piecewise
 from covidocp.simulation.margins import POINTS, Sizes, control_sizes
 
-from .equations import Condensed, Point, Quadratic
+from .point import Point, Quadratic
 
 MOST_STEPS = 10
 LARGE = 30  # states, from which on the matrices cost far more than a step

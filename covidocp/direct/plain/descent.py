@@ -12,23 +12,27 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
+from covidocp.direct.condensed.equations import Condensed
+from covidocp.direct.condensed.resolution import (
+    GROWTH,
+    MOST_INTERVALS,
+    ROUGH,
+    TOO_MUCH_GROWTH,
+    TOO_ROUGH,
+    settled,
+    unresolved,
+)
 from covidocp.direct.iterate import Iterate, state_scales
-from covidocp.direct.mesh import Mesh
 from covidocp.model.method import Settings
-from covidocp.model.piecewise import legendre_coefficients
 from covidocp.simulation.margins import Sizes, control_sizes
 
-from .equations import Condensed, Point, Quadratic
+from .point import Point, Quadratic
 from .riccati import Chain
 
 MOST_STEPS = 150
-MOST_INTERVALS = 150  # or twice those that it was given
 ROUGH_GAIN = 1e-2  # enough for IPOPT to go on from
-ROUGH, TOO_ROUGH = 0.04, 0.15  # the last Legendre coefficient of a state, against its size
-GROWTH, TOO_MUCH_GROWTH = 2.0, 3.5  # the exponent of an unstable mode across one interval
 
 
 def descend(
@@ -90,7 +94,12 @@ def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float
         for length in 0.5 ** np.arange(12):
             point.z[..., :-3] = start[..., :-3] + length * change
             trial = _simulate(point, scale, gain)
-            if trial is not None and not unresolved(point.mesh, point.polynomials, trial[0].rates_z, scale, TOO_ROUGH, TOO_MUCH_GROWTH).any():
+            if (
+                trial is not None
+                and not unresolved(
+                    point.mesh, point.polynomials, trial[0].rates_z, scale, TOO_ROUGH, TOO_MUCH_GROWTH
+                ).any()
+            ):
                 ratio = (point.costs()[1] - best.objective) / size / (length * slope + length**2 * curvature / 2)
                 if ratio > 0.05:
                     break
@@ -116,19 +125,3 @@ def _simulate(point: Point, scale: Array, gain: float) -> tuple[Condensed, Array
         if gain < sizes[-1] < 0.3:
             point.x += model.correction(point.defects())
     return (model, cost_z) if done else None
-
-
-def settled(steps: list[float], small: float) -> bool | None:
-    """Whether Newton's method for the states has converged, given the sizes of its steps; None while it may yet."""
-    if steps and steps[-1] < small:
-        return True
-    diverges = steps and not steps[-1] < (steps[-2] if len(steps) > 3 else np.inf)
-    return False if diverges or len(steps) == 10 else None
-
-
-def unresolved(mesh: Mesh, x: Array, rates_z: Array, scale: Array, rough: float, growth: float) -> NDArray[np.bool_]:
-    n = x.shape[-1]
-    last = legendre_coefficients(mesh.state_nodes)[-1]
-    # A state too small to show roughness can still hide an unstable mode, which Radau's method would damp.
-    unstable = np.linalg.slogdet(growth * np.eye(n) - rates_z[..., :n])[0] < 0
-    return (np.abs(last @ x) > rough * np.maximum(scale, np.abs(x).max(axis=1))).any(axis=1) | unstable.any(axis=1)

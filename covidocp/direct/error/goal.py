@@ -1,0 +1,49 @@
+"""What a mesh must achieve for a tolerance in the objective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from covidocp.simulation.margins import allowed_violation
+
+from .estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Goal:
+    tol: float
+    warm: bool = False  # a mesh made for a neighbouring problem may keep a little more error in the trajectories
+
+    @property
+    def objective(self) -> float:
+        return self.tol / 2
+
+    @property
+    def violation(self) -> float:
+        return allowed_violation(self.tol) / 4
+
+    # The objective is flat at its optimum, so it says little about the trajectories: they have goals of their own.
+
+    @property
+    def states(self) -> float:
+        return math.sqrt(self.tol) / (3 if self.warm else 10)
+
+    @property
+    def controls(self) -> float:
+        return math.sqrt(self.tol) * (2.5 if self.warm else 0.5)
+
+    def tightened(self, error: float, asked: float) -> Goal:
+        """After a candidate with this estimated error failed its check."""
+        return Goal(max(min(self.tol, 30 * error) / 10, asked / 1e4, 1e-13))
+
+    def reached(self, estimate: Estimate) -> bool:
+        return estimate.error <= self.objective and estimate.limits.violation.max() <= self.violation
+
+    def polished(self, estimate: Estimate) -> bool:
+        """A near miss of the trajectories' goals is not worth another mesh."""
+        return (
+            estimate.states.max() <= 2 * self.states
+            and estimate.controls.max() <= 2 * self.controls
+            and estimate.drift.sum() <= self.violation
+        )
