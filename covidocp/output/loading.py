@@ -15,8 +15,8 @@ from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Trajectory
 from covidocp.simulation import stored
-from covidocp.simulation.policy import TABLE
 from covidocp.simulation.schedule import read_columns
+from covidocp.simulation.stored import TABLE
 
 from .files import Folder
 

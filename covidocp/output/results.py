@@ -11,8 +11,8 @@ from covidocp.base.errors import InputError
 from covidocp.model.calendar import Calendar
 from covidocp.model.solution import Solution, Status
 from covidocp.simulation import stored
-from covidocp.simulation.policy import TABLE
 from covidocp.simulation.simulate import Simulation
+from covidocp.simulation.stored import TABLE
 
 from .files import Folder, check_folder, check_format, figure_names, result_folder, write_csv, write_json
 from .summary import Result, Summary, summary

@@ -17,8 +17,8 @@ from covidocp.model.problem import Problem
 
 from . import stored
 from .schedule import Column, read_columns
+from .stored import TABLE
 
-TABLE = "trajectory.csv"
 BETWEEN = ("linear", "constant")
 CLOSE = 1e-6  # of the span or of a control's size: what rounding for print moves a time or a value by
 

@@ -20,6 +20,7 @@ from covidocp.model.problem import Problem
 from covidocp.model.solution import Member, Solution, Status, Step, Switch, Trajectory
 
 FILE = "solution.json"
+TABLE = "trajectory.csv"  # beside it, for people and their programs
 FORMAT = 1
 FIELDS = (
     *("method", "status", "message", "objective", "error", "horizon", "seconds", "switches", "active"),
