@@ -156,7 +156,7 @@ def legend(figure: Figure, axes: Iterable[Axes] | None = None, *, columns: int =
 
 def finish(figure: Figure) -> Figure:
     """Letter the panels, and give every axis whose ticks nobody chose the one style of numbers. `save` does this."""
-    lettered = [axes for axes in figure.axes if axes.get_label() != "<colorbar>" and axes.axison]
+    lettered = [axes for axes in figure.axes if axes.get_label() != "<colorbar>" and (axes.axison or axes.name == "3d")]
     lettered.sort(key=lambda axes: getattr(axes.get_subplotspec(), "num1", 0))
     done = any(text.get_gid() == "panel-a" for axes in lettered for text in axes.texts)
     if 1 < len(lettered) <= len(string.ascii_lowercase) and not done:

@@ -164,11 +164,13 @@ def given(breaks, values, switches):
 
 
 def test_ramps_and_ripples_at_a_jump_are_not_told():
+    # The last ripple has an area of 0.03, which is worth a tenth of a day at 0.3.
     solution = given(
         [0, 20, 20.01, 20.2, 20.4, 69.8, 70, 70.01, 100], [1, 1, 0.1, 0.5, 0.3, 0.3, 0.6, 0, 0], [20, 70.01]
     )
     assert words.policy(solution)["u"] == (
-        "u is at its maximum until day 20, then jumps to 0.3 until day 70 (a singular arc), then jumps to 0 until the end"
+        "u is at its maximum until day 20, then jumps to 0.3 until day 70.1 (a singular arc), "
+        "then jumps to 0 until the end"
     )
 
 
