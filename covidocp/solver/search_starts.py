@@ -79,22 +79,22 @@ def starts(problem: Problem, found: Solution) -> tuple[list[Start], list[Start]]
         floors = {name: low + rest * (middle - low) for name, (low, middle, _) in levels.items()}
         return {name: f"{floor:.3g} + {levels[name][2] - floor:.3g}*{shape}" for name, floor in floors.items()}
 
-    few = [
+    constants = [
         Start(f"a {words} constant", {name: f"{own[i]:.3g}" for name, own in levels.items()} | decided(SHARES[i]))
         for i, words in enumerate(("low", "middle", "high"))
     ]
-    others = []
+    few, others = list(constants), []
     if levels:
         # Over a long horizon, repeated lockdowns can beat any steady effort, and no constant start leads to them.
         few.append(Start("two pulses", pulses(2, 1 / 3, 1 / 6, 0.5)))
         others += [Start(f"{count} pulses", pulses(count, 1 / 3, 1 / 6, 0.5)) for count in (3, 4)]
         others += [Start(f"one {words} pulse", pulses(1, 0.4, at, 0)) for words, at in (("early", 0.2), ("late", 0.7))]
     if weights:
-        few.append(Start("suppression throughout", tilt=Tilt(weights, THROUGHOUT)))
+        few.insert(0, Start("suppression throughout", tilt=Tilt(weights, THROUGHOUT)))
         others[:0] = [Start(words, tilt=Tilt(weights, windows)) for words, windows in WAVES.items()]
     if limits.free:
         short, long = (limits.lower + share * (limits.upper - limits.lower) for share in (0.1, 0.9))
-        few += [Start("a short horizon", few[2].guess, short), Start("a long horizon", few[0].guess, long)]
+        few += [Start("a short horizon", constants[2].guess, short), Start("a long horizon", constants[0].guess, long)]
     for i in range(DRAWN):
         own = {name: pulses(1 + i % 4, *random.uniform([0.15, 0, 0], [0.7, 1, 1]))[name] for name in levels}
         horizon = limits.upper - random.uniform() * (limits.upper - limits.lower) if limits.free else None

@@ -20,7 +20,7 @@ from covidocp.model.method import Settings
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status
 from covidocp.simulation.check import certify
-from covidocp.solver.search import SCREENING_SECONDS, better_optimum
+from covidocp.solver.search import better_optimum
 from covidocp.solver.solve import Solver
 
 from .differences import QUANTITIES as QUANTITIES
@@ -143,7 +143,7 @@ class _Plan:
 
     def _searched(self, check: CrossCheck) -> CrossCheck:
         found = check.solutions["collocation"]
-        better = better_optimum(found, self.problem, self.time_limit or max(SCREENING_SECONDS, 5 * found.seconds))
+        better = better_optimum(found, self.problem, self.time_limit)
         if better is None:
             return check
         start, flags = better.start, "--search"

@@ -60,9 +60,9 @@ def test_with_no_time_there_is_no_optimum(valleys):
 
 
 def test_a_screening_is_not_passed_off_as_optimal(valleys):
-    rough = search.assessed(search.Start("any"), covidocp.solve(covidocp.load(valleys), tol=1e-4), 1e-4)
-    assert search._judged(rough, 1e-3).status == "optimal"
-    assert search._judged(rough, 1e-8).status == "inaccurate"
+    rough = search.Find.of(search.USUAL, covidocp.solve(covidocp.load(valleys), tol=1e-4), 1e-4)
+    assert rough.judged(1e-3).status == "optimal"
+    assert rough.judged(1e-8).status == "inaccurate"
 
 
 def test_suppression_is_reached_where_the_control_is_only_the_rate_of_a_policy():
