@@ -111,14 +111,12 @@ def test_a_supply_goes_first_to_the_group_that_gains_most():
     assert solution.objective == pytest.approx(8 * 3 - 4.5 + 2 * (1.5 + 1 - np.exp(-2)), rel=1e-7)
 
 
-def test_a_corner_in_the_cost_is_named_and_its_mend_works():
-    def solve(power, **limit):
-        m = Model("corner", horizon=3)
-        x, u = m.state("x", 1), m.control("u")
-        m.dynamics(x=u)
-        m.minimize(running=ca.fmax(0, x) ** power + u**2)
-        return covidocp.solve(m.build(), **limit)
-
-    cornered, squared = solve(1, time_limit=2), solve(2)
-    assert cornered.status != "optimal" and "max(0, x)^2" in cornered.message
-    assert squared.status == "optimal" and squared.objective == pytest.approx(np.tanh(3), rel=1e-8)
+@pytest.mark.parametrize("power, objective", [(1, 4 / 3), (2, np.tanh(3))])
+def test_a_corner_in_the_cost(power, objective):
+    # With the first power, u = t / 2 - 1 brings x to rest at 0 when t = 2.
+    m = Model("corner", horizon=3)
+    x, u = m.state("x", 1), m.control("u")
+    m.dynamics(x=u)
+    m.minimize(running=ca.fmax(0, x) ** power + u**2)
+    solution = covidocp.solve(m.build())
+    assert solution.status == "optimal" and solution.objective == pytest.approx(objective, rel=1e-8)
