@@ -41,12 +41,12 @@ def _in_space(drawing: matplotlib.figure.Figure, flat: Axes, z: str) -> Any:
     axes: Any = drawing.add_subplot(flat.get_subplotspec(), projection="3d")
     flat.remove()
     axes.set_box_aspect(None, zoom=0.8)  # or the labels fall off the figure
-    axes.set_zlabel(style.symbols(z), labelpad=4)
+    axes.set_zlabel(style.symbols(z), labelpad=2)
     axes.patch.set_visible(False)  # or it covers the labels of the panel before
     axes.tick_params(labelsize=style.FONT - 2, pad=0)
     axes.zaxis.set_tick_params(pad=5)
     axes.locator_params(nbins=3)
-    axes.locator_params(axis="x", prune="upper")  # where it meets the first tick of y
+    axes.locator_params(axis="x", nbins=4, prune="upper")  # where it meets the first tick of y
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.label.set_fontsize(style.FONT)
     return axes
