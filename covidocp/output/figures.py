@@ -188,14 +188,17 @@ def _curve(axes: Axes, layer: Layer, name: str, color: Any, *, lone: bool, label
     width = (1.6 if lone else 1.1) * (0.75 if layer.is_baseline else 1)
     look: dict[str, Any] = {"color": color, "linewidth": width, "zorder": 3, **layer.look}
     label = layer.label if labelled else ""
-    axes.plot(t, y, **(dict(look, label=label) if lone else dict(look, color=color)))
+    if not lone:
+        look["color"] = color
+    axes.plot(t, y, label=label if lone else None, **look)
     if label and not lone and not axes.get_legend_handles_labels()[1].count(label):
-        axes.plot([], [], label=label, **dict(look, color=style.GREY))
+        look["color"] = style.GREY
+        axes.plot([], [], label=label, **look)
 
 
 def _limits(axes: Axes, problem: Problem, panel: Panel, table: Table) -> None:
     if panel.kind == "reproduction":
-        axes.axhline(1, **dict(LIMIT, color=style.GREY))
+        axes.axhline(1, color=style.GREY, linestyle=":", linewidth=1)
         axes.set_ylim(bottom=-0.03 * axes.dataLim.y1)
     limits, (low, high) = panels.limits(problem), axes.dataLim.intervaly
     reach = max(high - low, 0.5 * abs(high))  # a far limit would flatten the curve
