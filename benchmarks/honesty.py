@@ -42,13 +42,14 @@ def case(seed: int) -> Draw:
 
 
 def _tightened(drawn: Draw) -> Draw:
-    """With its cap and its goal near what full effort reaches: mostly below, where there may be no feasible policy."""
+    """With weaker levers, and a cap and a goal near what full effort reaches: mostly below, where no policy may do."""
     limits = [
         limit
         for name, limit in zip(drawn.traits.limits, drawn.statement.limits, strict=True)
         if name in ("cap", "goal")
     ]
-    statement = replace(drawn.statement, limits=limits)
+    weak = {name: most / 3 for name, most in drawn.statement.controls.items()}  # or it would stop any outbreak at once
+    statement = replace(drawn.statement, limits=limits, controls=weak)
     reached = outcome(statement, constant(list(statement.controls.values()), statement.horizon), ROUGH).reached
     factor = float(np.random.default_rng(drawn.seed).choice((0.5, 0.9, 0.99, 1.01, 1.1)))
     if not limits or min(reached) < 1e-9 * max(statement.states.values()):

@@ -10,7 +10,7 @@ from covidocp.base.frozen import Array
 from covidocp.model.piecewise import Piecewise, legendre_coefficients, subdivide
 from covidocp.model.problem import Problem
 
-from .breaks import breaks_along, depends_on_course
+from .breaks import breaks_along, depends_on_course, has_thresholds
 from .extrapolation import Extrapolation, local_sizes
 from .integrators import Integrators
 from .rates import NODES, SMALL, Rates, on_known_breaks
@@ -19,6 +19,7 @@ from .survey import FINEST
 MOST_INTERVALS = 20_000
 MOST_ROUNDS = 12  # of making the intervals finer
 TIGHTEST = 1e-13
+ACROSS_JUMPS = 300  # a step across a jump in the equations can be so much worse than its error estimate
 ROOM = 10  # the extrapolation's error estimate is that of the order below, so it is given more room
 
 
@@ -64,6 +65,8 @@ class Flow:
 
         It is quicker when given states that are `like` the true ones.
         """
+        if has_thresholds(problem):
+            accuracy = max(accuracy / ACROSS_JUMPS, min(accuracy, 100 * TIGHTEST))
         controls, rtol, n = on_known_breaks(problem, controls), max(accuracy / 100, TIGHTEST), len(problem.states)
         quick, before, end = n <= SMALL, None, np.full(1, np.nan)
         for _ in range(MOST_ROUNDS):

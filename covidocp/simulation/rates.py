@@ -58,13 +58,14 @@ class Rates:
         """Sizes to measure errors against where an integrator fails in interval `k`, which it entered with `y`.
 
         A state that is still empty cannot be followed to its own digits through a jump, or through the rounding in the
-        tail of a pulse. It is then judged by the most that any one interval would add to it.
+        tail of a pulse. It is then judged by the most that any interval of its length would add to it.
         """
         n, horizon = len(problem.states), controls.breaks[-1]
         t, u = controls.times(MIDDLE), np.clip(controls.sample(MIDDLE)[:, 0], *problem.bounds)
         slope = self.at(t[k], y[:n], u[k], problem.p, horizon)[0][:n]
         x = y[:n] + np.clip(controls.widths[k] / 2 * slope, -1e-3 * np.abs(y[:n]), 1e-3 * np.abs(y[:n]))
-        added = controls.widths[:, None] * self.at(t, x, u, problem.p, horizon)[0]
+        widths = np.minimum(controls.widths, max(controls.widths[k], 1e-3 * np.ptp(controls.breaks)))
+        added = widths[:, None] * self.at(t, x, u, problem.p, horizon)[0]
         return NOISE / rtol * np.abs(np.nan_to_num(added, posinf=0.0, neginf=0.0)).max(axis=0)
 
     def within_interval(self, count: int) -> tuple[ca.Function, ca.Function]:

@@ -195,3 +195,13 @@ def test_a_row_that_blows_up_is_not_averaged_away():
 def test_bad_input_is_refused(arguments, words):
     with pytest.raises(InputError, match=words):
         covidocp.simulate(decay(), **arguments)
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-8])
+def test_a_jump_at_a_state_is_crossed_accurately(tol):
+    problem = decay({"max": 4}, horizon=1, states={"x": 0}, dynamics={"x": "if_else(x < 1, 1, 2)*u"})
+    random = np.random.default_rng(0)
+    for u in random.uniform(1.5, 3, 6):
+        breaks = np.sort(np.concatenate([[0, 1], 1 / u + 10 ** random.uniform(-6, -1, 3) * random.choice([-1, 1], 3)]))
+        found = price(problem, Piecewise(breaks, np.ones(1), np.full((4, 1, 1), u)), tol)
+        assert found.objective == pytest.approx(u + 2 * u - 1, rel=tol / 10)
