@@ -194,11 +194,11 @@ class _Along:
                     np.bincount(periods, terms)
                     for terms in (slopes[:, j], curvatures[:, j], self.widths, self.widths * u[:, :, j].mean(axis=1))
                 )
-                curvature, level = np.maximum(curvature, 0.0), level / span
-                limits = np.maximum(lower[j] - level, -reach[j]), np.minimum(upper[j] - level, reach[j])
-                step = np.clip(np.nan_to_num(-slope / curvature), *limits)
-                drop = np.nan_to_num(np.abs(step * (slope + curvature * step / 2)))
-                drops += drop[curvature > 0].sum(), drop[curvature == 0].sum()
+                bend, value = np.maximum(curvature, 0.0), level / span
+                limits = np.maximum(lower[j] - value, -reach[j]), np.minimum(upper[j] - value, reach[j])
+                step = np.clip(np.nan_to_num(-slope / bend), *limits)
+                drop = np.nan_to_num(np.abs(step * (slope + bend * step / 2)))
+                drops += drop[bend > 0].sum(), drop[bend == 0].sum()
         return drops
 
     def _drops(self, at: dict[str, Array]) -> Array:

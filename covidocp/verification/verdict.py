@@ -124,7 +124,7 @@ def judge(
     problem = next(iter(solutions.values())).problem
     answers = {name: _answer(s, tol) for name, s in solutions.items() if name != "sweep" or not coarse_sweep(problem)}
     sweep = solutions["sweep"] if len(answers) < len(solutions) else None
-    coarse = sweep and _answer(sweep, float(np.clip(sweep.error, max(tol, COARSE_TOL), max(tol, COARSEST))))
+    coarse = _answer(sweep, max(tol, COARSE_TOL, min(sweep.error, COARSEST))) if sweep else None
     optimal = {name: each for name, each in answers.items() if each.optimal}
     pairs = [differences(a.solution, b.solution) for a, b in itertools.combinations(optimal.values(), 2)]
     largest = Named((key, max(pair[key] for pair in pairs)) for key in (pairs[0] if pairs else ()))

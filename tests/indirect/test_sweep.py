@@ -134,6 +134,7 @@ def test_variation_agrees_with_collocation(name, changes):
 
 
 def test_an_infected_class_that_falls_by_decades():
+    # The separate transcription in benchmarks/script.py gives this figure to 3e-9, on 240 and on 480 intervals.
     assert_optimum(covidocp.solve(covidocp.load("kumar", horizon=300), "sweep"), 1.8991736841e11, 1e-10)
 
 

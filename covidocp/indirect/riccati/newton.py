@@ -14,11 +14,13 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.indirect.runge_kutta import RK4
+from covidocp.model.compiled import Pointwise
 
 from .course import Course
 from .form import AT_NODES, OFFSETS, STAGES, STEPS, bernstein
 from .penalty import Penalty
 
+BATCH = 100_000  # entries in one call: a larger one takes longer to set up than to run
 TO_BOUND = 0.995  # of the way there, at most, in one sweep
 UNSOUND = 0.1  # a relative error of the steps beyond which a cost means nothing
 
@@ -30,7 +32,7 @@ class Expansion:
         self.course, self.penalty, self.duals = course, penalty, duals
         form, count = course.pieces.form, len(course.w)
         inputs = form.size + course.v.shape[-1]
-        self._jacobians = form.slopes(*course.stages)[0].reshape(count, len(STAGES), form.size, inputs)
+        self._jacobians = self._at_stages(form.slopes).reshape(count, len(STAGES), form.size, inputs)
         self._moves = self._sensitivities()
         self.transition = self._moves[:, -1, : form.size]
         self._limits = form.limit_slopes(*course.nodes)[0].reshape(*course.path.shape, inputs)
@@ -40,12 +42,19 @@ class Expansion:
         self.costates, kappa = self._adjoint(masses, np.append(1.0, ends) @ course.end_slopes)
         mu = np.zeros((count, len(STAGES), masses.shape[-1]))
         mu[:, AT_NODES] = masses
-        second = form.curvature(*course.stages, kappa, mu)[0].reshape(count, len(STAGES), inputs, inputs)
+        second = self._at_stages(form.curvature, kappa, mu).reshape(count, len(STAGES), inputs, inputs)
         flat = self._moves.reshape(count, -1, self._moves.shape[-1])
         self.hessian = flat.swapaxes(1, 2) @ (np.nan_to_num(second, posinf=0, neginf=0) @ self._moves).reshape(
             flat.shape
         )
         self.end_hessian = form.end_curvature(*course.last, np.append(1.0, ends))[0].reshape(form.size, -1)
+
+    def _at_stages(self, matrix: Pointwise, *others: Array) -> Array:
+        *arrays, constants = self.course.stages
+        count, stages, size = self.course.y.shape
+        step = max(BATCH // (stages * (size + self.course.v.shape[-1]) ** 2), 1)
+        batches = (slice(k, k + step) for k in range(0, count, step))
+        return np.concatenate([matrix(*(a[k] for a in arrays), constants, *(a[k] for a in others))[0] for k in batches])
 
     def _sensitivities(self) -> Array:
         """The derivative of (y, v) at each stage in (y, w) at the piece's start."""

@@ -33,7 +33,7 @@ def solution_of(estimate: Estimate, error: float, history: list[Step]) -> Soluti
         error=error if np.isfinite(error) else np.inf,
         horizon=course.horizon,
         switches=_switches(estimate.fine, held),
-        active=Named((names[i], _spans(t, binding[..., j].any(axis=1))) for j, i in enumerate(form.path)),
+        active=Named((names[i], _spans(t, binding[..., j].max(axis=1))) for j, i in enumerate(form.path)),
         shadow_prices=Named((names[i], float(-form.signs[i] * ends[j])) for j, i in enumerate(form.ends)),
         history=tuple(history),
         _trajectory=Trajectory(
