@@ -39,7 +39,7 @@ def crossed(probe: Probe, node: ca.SX) -> bool:
 def responses(
     problem: Problem, points: Sequence[Array], expressions: ca.SX, corners: list[ca.SX]
 ) -> list[Array | None]:
-    """For each corner, the slopes of the expressions in its value, at some values of its arguments: (points, expressions).
+    """For each corner, the slopes of the expressions in its value, at some points: (points, expressions).
 
     It is None where they all vanish on the corner itself, as in max(0, x)^2, which is smooth.
     """

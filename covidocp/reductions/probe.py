@@ -30,7 +30,8 @@ class Probe:
         breaks, n = np.linspace(problem.start, problem.horizon.value, INTERVALS + 1), len(problem.states)
         points, constants = [], np.array([lower + share * (upper - lower) for share in SHARES])
         for u in constants:
-            t, x = breaks[:1], problem.x0[None]
+            t: Array = breaks[:1]
+            x = problem.x0[None]
             with contextlib.suppress(BlowUp):
                 course = Flow.of(problem)(problem, Piecewise(breaks, np.ones(1), np.tile(u, (INTERVALS, 1, 1))), RTOL)
                 t, x = course.inner_times(course.nodes).ravel(), course.values[..., :n].reshape(-1, n)

@@ -17,6 +17,7 @@ from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Switch, Trajectory
 
 from .draft import Draft
+from .prices import gathered
 
 Laws = Mapping[str, ControlLaw]  # a guess: for some controls a constant or a function of time; for decisions a value
 
@@ -24,11 +25,12 @@ Laws = Mapping[str, ControlLaw]  # a guess: for some controls a constant or a fu
 class Reduction:
     """A `problem` and the `plainer` one that has the same optimum. A subclass says how they differ, in `change`.
 
-    The plainer problem keeps the states and the constraints in their order, and adds its own behind them.
+    The plainer problem keeps the states in their order, and adds its own behind them.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, draft = problem, Draft(problem)
+        self.parts: dict[str, list[str]] = {}  # the names of all that a constraint has become
         self.change(draft)
         self.plainer = draft.problem()
         # A state may be scaled, and its costate is then scaled the other way.
@@ -59,20 +61,21 @@ class Reduction:
             return dataclasses.replace(inner, problem=self.problem, horizon=horizon)
         problem = choosing(self.problem, self.choices(inner))
 
-        def clock(times: Iterable[float]) -> list[float]:
-            return self._times(inner, np.array(list(times))).tolist()
+        def clock(time: float) -> float:
+            return float(self._times(inner, np.array([time]))[0])
 
-        names = {constraint.name for constraint in problem.constraints}
-        switches = (dataclasses.replace(each, time=clock([each.time])[0]) for each in self.switches(inner))
-        active = {name: tuple(tuple(clock(span)) for span in spans) for name, spans in inner.active.items()}
-        trajectory = self._trajectory(inner)
+        prices = gathered(problem, inner, self.parts)
+        switches = (dataclasses.replace(each, time=clock(each.time)) for each in self.switches(inner))
+        trajectory = self._trajectory(inner, prices.multipliers)
         return dataclasses.replace(
             inner,
             problem=problem,
             horizon=float(trajectory.states.breaks[-1]),
             switches=tuple(sorted(switches, key=lambda switch: switch.time)),
-            active=Named((name, spans) for name, spans in active.items() if name in names),  # type: ignore[misc]
-            shadow_prices=Named((name, price) for name, price in inner.shadow_prices.items() if name in names),
+            active=Named(
+                (name, tuple((clock(a), clock(b)) for a, b in spans)) for name, spans in prices.active.items()
+            ),
+            shadow_prices=prices.shadow_prices,
             _trajectory=trajectory,
             _sensitivities=partial(_sensitivities, inner, tuple(problem.quantities)),
         )
@@ -80,7 +83,7 @@ class Reduction:
     def _times(self, inner: Solution, times: Array) -> Array:
         return self._clock(times[:, None], inner.problem.p, [inner.horizon])[0][:, 0]
 
-    def _trajectory(self, inner: Solution) -> Trajectory:
+    def _trajectory(self, inner: Solution, multipliers: Piecewise | None) -> Trajectory:
         problem, was = self.problem, inner.trajectory
 
         def values(nodes: Array) -> list[Array]:
@@ -100,12 +103,9 @@ class Reduction:
         u, middles = values(nodes)[1], values(np.array([0.5]))[1]
         u = np.where([control.stepwise for control in problem.controls.values()], middles, u)
         costates = was.costates.values[..., : len(problem.states)] / values(was.costates.nodes)[2]
-        multipliers = None
-        if was.multipliers is not None and (count := len(problem.indices("path"))):
-            densities = was.multipliers.sample(nodes)[kept, :, :count]
-            multipliers = Piecewise(
-                breaks, nodes, densities * (was.states.widths[kept] / np.diff(breaks))[:, None, None]
-            )
+        if multipliers is not None:  # they are densities in time
+            pace = np.diff(breaks) / was.states.widths[kept]
+            multipliers = Piecewise(breaks, nodes, multipliers.sample(nodes)[kept] / pace[:, None, None])
         return Trajectory(
             piecewise(was.states.nodes, values(was.states.nodes)[0]),
             piecewise(nodes, u),

@@ -16,9 +16,9 @@ from covidocp.reductions.graph import CORNERS
 from covidocp.reductions.probe import Probe
 from covidocp.reductions.slacks import Slacks, convex, convex_by_costates
 from covidocp.reductions.smoothing import Smoothing, sharp
+from covidocp.simulation.failure import BlowUp
 from covidocp.simulation.margins import allowed_violation
 from covidocp.simulation.pricing import price
-from covidocp.simulation.failure import BlowUp
 
 from .route import Route, loosened, ripe, shortened
 

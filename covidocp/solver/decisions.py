@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import logging
 from collections.abc import Iterator, Mapping
 
@@ -13,18 +14,19 @@ from covidocp.model.method import Guess, Settings
 from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status
+from covidocp.reductions.moments import order, timed
 from covidocp.reductions.reduction import choosing, laws_of
-from covidocp.reductions.warp import Warp, order, timed
+from covidocp.reductions.warp import Warp
 from covidocp.simulation.failure import BlowUp
 from covidocp.simulation.pricing import price
 
-from .route import Route, loosened, shortened
+from .route import Route, loosened, ripe, shortened
 
 SIMULATIONS, SOLVES = 24, 6  # that are tried for each decision
 MOST_TRIED = 4  # times as many, however many decisions there are
 ROUGH = 1e-3  # the tol of each
 SCREEN_SHARE = 0.3  # of the time that is left
-MOST_ORDERS = 40
+MOST_ORDERS, FEW_MOMENTS, ON_THE_WAY = 100, 6, 1e-5  # with more moments, the orders are first passed at this tol
 # Of a decision's range: the step past an answer that shows whether another order lies there, and the longest into it.
 PEEK, STRIDE = 1e-5, 0.05
 
@@ -40,7 +42,7 @@ def screened(rest: Route, problem: Problem, settings: Settings, guess: Guess | N
     """Start from the best of values spread over the decisions' ranges, unless the guess says where."""
     if isinstance(guess, Solution) or (guess and set(problem.decisions) <= set(guess)):
         return rest.candidates(problem, settings, guess)
-    lower, upper = _box(problem)
+    lower, upper = (ends[:-1] for ends in _bounds(problem))
     count = (SOLVES if problem.controls else SIMULATIONS) * min(len(lower), MOST_TRIED)
     own = shortened(loosened(settings, ROUGH), SCREEN_SHARE)
     given = {name: value for name, value in (guess or {}).items() if name in problem.decisions}
@@ -67,56 +69,92 @@ def screened(rest: Route, problem: Problem, settings: Settings, guess: Guess | N
 
 def in_order(rest: Route, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
     """Solve with the moments in their order. While that order is what stops them, go on in the next."""
-    lower, upper = _box(problem, horizon=True)
-    inside = lower + PEEK * (upper - lower), upper - PEEK * (upper - lower)
-    start = _guessed(problem, guess)
-    # A hair's breadth of a phase would have to stretch a long way, and a round value may fall on another moment.
-    hair = np.abs(start - np.clip(start, *inside)) > 0
-    start = np.clip(start + np.sqrt(2) * PEEK * (upper - lower), *inside)
-    start = _stride(problem, start, np.where(hair, (lower + upper) / 2 - start, 0.0), inside)
-    tried, best = set(), None
-    while len(tried) < MOST_ORDERS and (key := order(_at(problem, start))) not in tried:
+    box = _Box(problem)
+    start, rough = box.near(_guessed(problem, guess)), None
+    if len(box.order(start)) > FEW_MOMENTS and settings.tol < ON_THE_WAY:
+        start, rough, _ = _walk(rest, box, start, shortened(loosened(settings, ON_THE_WAY), 0.7), guess)
+        guess = rough if rough.has_trajectory else guess
+    _, found, later = _walk(rest, box, start, settings, guess)
+    if rough is not None and rough.has_trajectory and rough.error < found.error and not ripe(found, settings):
+        found = dataclasses.replace(rough, message=found.message, error=max(rough.error, ON_THE_WAY))
+    for each in itertools.chain([found], later):
+        yield dataclasses.replace(each, problem=dataclasses.replace(each.problem, horizon=problem.horizon))
+
+
+def _walk(
+    rest: Route, box: _Box, start: Array, settings: Settings, guess: Guess | None
+) -> tuple[Array, Solution, Iterator[Solution]]:
+    """A point in the best order, its first candidate, and those to come."""
+    tried: set[tuple[int, ...]] = set()
+    best: tuple[Array, Solution, Iterator[Solution]] | None = None
+    while len(tried) < MOST_ORDERS:
+        if (key := box.order(start)) in tried and best is not None:
+            return best
         tried.add(key)
-        warp = Warp(_at(problem, start))
-        if not isinstance(guess, Solution) or best is not None:
-            laws = laws_of(guess, warp.problem) if isinstance(guess, Solution) else guess or {}
-            guess = {**laws, **dict(zip(problem.decisions, start.tolist(), strict=False))}
+        warp = Warp(box.at(start))
+        if not isinstance(guess, Solution) or box.order(box.clipped(_guessed(box.problem, guess))) != key or best:
+            laws = laws_of(guess, warp.problem) if isinstance(guess, Solution) and guess.has_trajectory else guess
+            guess = {
+                **(laws if isinstance(laws, Mapping) else {}),
+                **dict(zip(box.problem.decisions, start.tolist(), strict=False)),
+            }
         candidates = rest.through(warp, settings, guess)
         found = next(candidates)
-        if not found.has_trajectory:
-            if best is None:
-                yield _unproven(found) if warp.confined else found
-                return
+        if best is None and not found.has_trajectory:
+            return start, _unproven(found) if warp.confined else found, iter(())
+        if best is not None and not found.objective < best[1].objective:
+            if found.error <= max(settings.tol, ON_THE_WAY):
+                return best
             break
-        if best is not None and found.objective >= best[0].objective:
-            break
-        best, guess, answer = (found, candidates), found, _guessed(problem, found)
-        way = (answer - start) / (np.abs((answer - start) / (upper - lower + 1e-300)).max() + 1e-300)
-        beyond = np.clip(answer + PEEK * way, *inside)
-        if order(_at(problem, beyond)) == key:
-            break
-        if settings.seconds_left <= 0 or len(tried) == MOST_ORDERS:
-            message = (
-                "The dates were still moving past other moments when the search ended. Give this answer as the guess."
-            )
-            best = dataclasses.replace(found, error=np.inf, message=message), candidates
-            break
+        best, guess, answer = (start, found, candidates), found, _guessed(box.problem, found)
+        way = box.direction(answer - start)
+        beyond = box.clipped(answer + PEEK * way)
+        if box.order(beyond) == key:
+            return best
         log.info("At a cost of %.10g, a chosen moment meets another. Going on past it.", found.objective)
-        start = _stride(problem, beyond, way, inside)
+        start = box.stride(beyond, way)
     assert best is not None
-    for candidate in (best[0],), best[1]:
-        for each in candidate:
-            yield dataclasses.replace(each, problem=dataclasses.replace(each.problem, horizon=problem.horizon))
+    message = "A chosen moment has met another, and the solve beyond that did not finish. "
+    message += "Raise the time limit." if settings.seconds_left <= 0 else "Give a guess on its other side."
+    return best[0], dataclasses.replace(best[1], error=np.inf, message=message), iter(())
 
 
-def _stride(problem: Problem, point: Array, way: Array, inside: tuple[Array, Array]) -> Array:
-    """As far along `way` as keeps the order, so that no phase starts out much too short."""
-    key, length = order(_at(problem, point)) if way.any() else None, STRIDE
-    while way.any() and length > PEEK:
-        if order(_at(problem, np.clip(point + 2 * length * way, *inside))) == key:
-            return np.clip(point + length * way, *inside)
-        length /= 3
-    return point
+class _Box:
+    """The decisions and the horizon as one point, which keeps a hair inside their bounds, where moments may meet."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._lower, self._upper = _bounds(problem)
+        self._spans = self._upper - self._lower
+
+    def at(self, point: Array) -> Problem:
+        *values, end = point.tolist()
+        problem = dataclasses.replace(self.problem, horizon=dataclasses.replace(self.problem.horizon, value=end))
+        return choosing(problem, dict(zip(problem.decisions, values, strict=True)))
+
+    def order(self, point: Array) -> tuple[int, ...]:
+        return order(self.at(point))
+
+    def clipped(self, point: Array) -> Array:
+        return np.clip(point, self._lower + PEEK * self._spans, self._upper - PEEK * self._spans)
+
+    def direction(self, step: Array) -> Array:
+        """The step, so long that it spans one whole range."""
+        return step / (np.abs(step / (self._spans + 1e-300)).max() + 1e-300)
+
+    def near(self, point: Array) -> Array:
+        """A point close by at which no phase is much too short, as at a bound or where two moments fall together."""
+        way = np.where(2 * point < self._lower + self._upper, 1, -1) * self._spans / np.sqrt(2 + np.arange(len(point)))
+        moved, other = self.clipped(point + PEEK * way), point - 3 * PEEK * way
+        clear = np.array_equal(other, self.clipped(other)) and self.order(other) == self.order(moved)
+        return moved if clear else self.stride(moved, way)
+
+    def stride(self, point: Array, way: Array) -> Array:
+        """Some way into the order that holds at `point`."""
+        key, length = self.order(point), STRIDE
+        while length > PEEK and self.order(self.clipped(point + 2 * length * way)) != key:
+            length /= 3
+        return self.clipped(point + length * way) if length > PEEK else point
 
 
 def _unproven(found: Solution) -> Solution:
@@ -126,27 +164,22 @@ def _unproven(found: Solution) -> Solution:
     return dataclasses.replace(found, status=Status.FAILED, message=message)
 
 
-def _box(problem: Problem, *, horizon: bool = False) -> tuple[Array, Array]:
-    """The decisions' bounds, and the horizon's. One that has none is kept near its value."""
+def _bounds(problem: Problem) -> tuple[Array, Array]:
+    """Those of the decisions, and of the horizon. One that has none is kept near its value."""
     ends = [(each.lower, each.upper, problem.parameters[name].value) for name, each in problem.decisions.items()]
-    ends += [(problem.horizon.lower, problem.horizon.upper, problem.horizon.value)] if horizon else []
-    lower, upper, values = np.array(ends).T
+    lower, upper, values = np.array([*ends, (problem.horizon.lower, problem.horizon.upper, problem.horizon.value)]).T
     return np.where(np.isfinite(lower), lower, values - 1), np.where(np.isfinite(upper), upper, values + 1)
 
 
 def _guessed(problem: Problem, guess: Guess | None) -> Array:
     """The decisions, and the horizon."""
-    values: Mapping[str, object] = {name: each.value for name, each in problem.parameters.items()}
+    values: Mapping[str, object] = {name: each.value for name, each in problem.parameters.items()} | {
+        "tf": problem.horizon.value
+    }
     if isinstance(guess, Solution) and guess.has_trajectory:
-        return np.array([*(guess.problem.parameters[name].value for name in problem.decisions), guess.horizon])
+        guess = {**laws_of(guess, problem), "tf": guess.horizon}
     values = {**values, **guess} if isinstance(guess, Mapping) else values
-    return np.array([*(values[name] for name in problem.decisions), problem.horizon.value], dtype=float)
-
-
-def _at(problem: Problem, point: Array) -> Problem:
-    *values, end = point.tolist()
-    problem = dataclasses.replace(problem, horizon=dataclasses.replace(problem.horizon, value=end))
-    return choosing(problem, dict(zip(problem.decisions, values, strict=True)))
+    return np.array([values[name] for name in (*problem.decisions, "tf")], dtype=float)
 
 
 def _merit(problem: Problem) -> tuple[float, float]:

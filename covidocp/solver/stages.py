@@ -7,13 +7,14 @@ from operator import attrgetter
 
 from covidocp.base.errors import InputError
 from covidocp.model.problem import Problem
+from covidocp.reductions.branches import Branches, branching
 from covidocp.reductions.corners import bends
 from covidocp.reductions.decisions import Decisions
+from covidocp.reductions.moments import timed
 from covidocp.reductions.peak import Peak, has_peak
 from covidocp.reductions.ramps import Ramps, ramped
 from covidocp.reductions.start import Shift
 from covidocp.reductions.tiers.periods import tiered
-from covidocp.reductions.warp import timed
 
 from .corners import by_costates, rounded_off, with_slacks
 from .decisions import has_rivals, in_order, screened
@@ -26,6 +27,7 @@ STAGES = (
     (tiered, by_tree),
     (has_rivals, screened),
     (has_peak, partial(reducing, Peak)),
+    (branching, partial(reducing, Branches)),
     (bends, with_slacks),
     (bends, by_costates),
     (bends, rounded_off),

@@ -15,9 +15,9 @@ from covidocp.model.method import Guess, Settings
 from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status
-from covidocp.reductions.tiers.adjoint import Adjoint, sensitivities
 from covidocp.reductions.draft import Draft
 from covidocp.reductions.reduction import choosing
+from covidocp.reductions.tiers.adjoint import Adjoint, sensitivities
 from covidocp.reductions.tiers.held import Held
 from covidocp.reductions.tiers.periods import Periods, tiered
 from covidocp.reductions.tiers.tree import Tree

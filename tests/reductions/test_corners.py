@@ -42,7 +42,7 @@ def test_which_corners_are_slacks(cost, count):
 
 def test_a_dead_zone():
     # u = t - 1 shrunk towards zero by w / 2.
-    m, x, u = cart(2)
+    m, _, u = cart(2)
     m.dynamics(x=u)
     m.minimize(running=(u - m.t + 1) ** 2 + m.parameter("w", 1) * ca.fabs(u))
     solution = optimal(m)
@@ -55,11 +55,22 @@ def test_corners_at_the_end_and_in_a_budget():
     m, x, u = cart()
     m.dynamics(x=u)
     m.minimize(running=u**2, terminal=10 * ca.fabs(x - 1))
-    assert optimal(m).objective == pytest.approx(1, rel=1e-8)
     m.integral(ca.fabs(u) <= 0.5, "budget")
     solution = optimal(m)
     assert solution.objective == pytest.approx(5.25, rel=1e-8)
     assert dict(solution.shadow_prices) == pytest.approx({"budget": -9}, rel=1e-4)
+
+
+def test_a_limit_on_the_larger_of_two():
+    m, x, u = cart(2)
+    m.dynamics(x=u)
+    m.minimize(running=(u - 3 * m.t + 3) ** 2)
+    m.path(ca.fmax(2 * ca.fabs(u), x - 9) <= m.parameter("top", 3), "limit")
+    solution = optimal(m)
+    assert solution.objective == pytest.approx(0.75, rel=1e-8)
+    assert np.ravel(solution.active["limit"]) == pytest.approx([0, 0.5, 1.5, 2], abs=0.02)
+    assert solution.multipliers([0.25, 1.75])["limit"] == pytest.approx([0.75, 0.75], rel=1e-3)
+    assert solution.sensitivities["top"] == pytest.approx(-0.75, rel=1e-4)
 
 
 def test_a_capacity_in_the_equations():

@@ -10,7 +10,7 @@ from .models import EXPECTED, example
 
 def tracking(**control):
     m = Model("tracking", horizon=5)
-    x, u = m.state("x", 0), m.control("u", 0, m.parameter("top", 1), **control)
+    _, u = m.state("x", 0), m.control("u", 0, m.parameter("top", 1), **control)
     m.dynamics(x=u)
     return m, u
 

@@ -40,7 +40,7 @@ class _Compiled:
 
 
 class Courses:
-    """`costs` has each row's, and `missed` how far it misses each constraint at each node: (rows, nodes, constraints)."""
+    """`costs` has each row's, and `missed` how far it misses each constraint: (rows, nodes, constraints)."""
 
     def __init__(self, variants: Sequence[Problem], policy: Piecewise, breaks: Array, settings: Settings) -> None:
         problem, end = variants[0], policy.breaks[-1]

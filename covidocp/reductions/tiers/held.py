@@ -22,8 +22,8 @@ class Held(Reduction):
         for name in tiered(self.problem):
             lever, end = draft.controls.pop(name), draft.horizon.value
             edges = np.concatenate([[0.0], lever.control.change_times(0.0, end), [end]])
-            levels = self._policy((edges[1:] + edges[:-1]) / 2)[:, list(self.problem.controls).index(name)]
-            levels = [min(lever.control.levels or (), key=lambda level: abs(level - value)) for value in levels]
+            values = self._policy((edges[1:] + edges[:-1]) / 2)[:, list(self.problem.controls).index(name)]
+            levels = [min(lever.control.levels or (), key=lambda level: abs(level - value)) for value in values]
             value = ca.SX(levels[0])
             for k in np.flatnonzero(np.diff(levels)) + 1:
                 value = ca.if_else(draft.t < edges[k], value, levels[k])

@@ -73,24 +73,17 @@ class Periods:
         initial = [np.nan if control.initial is None else control.initial for control in controls]
         self.root = np.concatenate([problem.x0, np.zeros(q), np.full(len(watched), -np.inf), initial])[None]
         self._reach, self._along = Reach(problem), Ranges(problem, rates[n:])
+        # What counts at the end: left - right of a terminal constraint, and the right of an integral one.
+        ends = {"path": 0 * s.left, "terminal": s.left - s.right, "integral": s.right}
         self._at_end = Ranges(
-            problem,
-            column(
-                [
-                    s.terminal,
-                    *(
-                        s.right[i] if i in self._integral else 0.0 if i in path else s.left[i] - s.right[i]
-                        for i in range(len(problem.constraints))
-                    ),
-                ]
-            ),
+            problem, column([s.terminal, *(ends[c.kind][i] for i, c in enumerate(problem.constraints))])
         )
 
     def allowed(self, k: int, nodes: Array) -> NDArray[np.bool_]:
         """Which moves of period k each node may make: (nodes, moves)."""
         return ~(np.abs(self.moves[k] - nodes[:, None, self.levels]) > self._rates).any(axis=2)
 
-    def advance(self, k: int, nodes: Array, moves: Moves, step: float) -> Array:
+    def advance(self, k: int, nodes: Array, moves: NDArray[np.integer], step: float) -> Array:
         """The nodes at the end of period k, after these moves, by double steps no longer than `step`."""
         nodes, levels, end = nodes.copy(), self.moves[k][moves], self.edges[-1]
         nodes[:, self.levels] = np.where(np.isnan(levels), nodes[:, self.levels], levels)
@@ -113,24 +106,18 @@ class Periods:
     def scores(self, k: int, nodes: Array) -> Array:
         """The least that they can still come to from the end of period k; after the last, what they are."""
         since, x, path = self.edges[k + 1], nodes[:, self.x], self.problem.indices("path")
-        low = high = nodes[:, self.integrals]
-        box = x, x
-        if left := self.edges[-1] - since:
-            box = self._reach(x)
-            low, high = low + left * self._along(since, *box)
-            at_end = self._at_end(self.edges[-1], *box)
-        else:
-            at_end = np.array([self._exactly(x)] * 2)
-        differences = at_end[..., 1:].copy()
-        differences[..., self._integral] = (
-            np.array([low[:, 1:], high[:, 1:]]) - at_end[::-1, :, 1:][..., self._integral]
-        )
+        left = self.edges[-1] - since
+        box = self._reach(x) if left else (x, x)
+        integrals = nodes[:, self.integrals] + (left * self._along(since, *box) if left else np.zeros((2, 1, 1)))
+        at_end = self._at_end(self.edges[-1], *box) if left else np.array([self._exactly(x)] * 2)
+        differences = at_end[..., 1:].copy()  # the least and the most of left - right
+        differences[..., self._integral] = integrals[..., 1:] - differences[::-1][..., self._integral]
         missed = np.maximum(
             np.where(self._signs[:, 0], differences[0], -np.inf), np.where(self._signs[:, 1], -differences[1], -np.inf)
         )
         tops = nodes[:, self.tops]
         missed[:, path] = tops[:, : len(path)]
-        return np.column_stack([low[:, 0] + at_end[0, :, 0] + tops[:, len(path) :].sum(axis=1), missed])
+        return np.column_stack([integrals[0, :, 0] + at_end[0, :, 0] + tops[:, len(path) :].sum(axis=1), missed])
 
     def simulated(self, made: Moves, step: float) -> Array:
         """The scores of whole policies."""
@@ -162,8 +149,9 @@ class Periods:
     def _exactly(self, x: Array) -> Array:
         problem, end = self.problem, self.edges[-1]
         _, _, terminal, left, right = problem.equations.values(end, x, problem.idle, problem.p, end)
-        left[:, self._integral] = 2 * right[:, self._integral]
-        return np.column_stack([terminal, left - right])
+        ends = left - right
+        ends[:, self._integral] = right[:, self._integral]
+        return np.column_stack([terminal, ends])
 
     def _double_step(self, rates: ca.Function) -> Pointwise:
         """Two steps of the classical rule. A largest value between their ends is found by the parabola through them."""
@@ -176,7 +164,7 @@ class Periods:
             u[self._where] = node[self.levels]
             return rates(t[stage], y[self.x], u, p, tf)
 
-        y, seen, half, quarter = node[: self.integrals.stop], [], h / 2, h / 4
+        y, seen, half, quarter = node[: self.integrals.stop], list[ca.SX](), h / 2, h / 4
         for stage in (0, 2):
             k1, watched = at(stage, y)
             k2 = at(stage + 1, y + quarter * k1)[0]

@@ -82,7 +82,7 @@ class Tree:
             finite = np.isfinite(fine).all(axis=1)
             errors = np.nan_to_num(np.abs(rough - fine)[finite], nan=np.inf).max(axis=0, initial=0.0)
             sizes = np.abs(fine[finite]).max(axis=0, initial=0.0)
-            accurate = finite.any() and bool((errors <= ACCURACY * sizes).all())
+            accurate = bool(finite.any() and (errors <= ACCURACY * sizes).all())
             if accurate or periods.edges[-1] / self._step > MOST_STEPS:
                 break
             self._step, rough = self._step / 2, fine
