@@ -20,7 +20,7 @@ from covidocp.model.piecewise import gauss
 from covidocp.model.problem import Control, Problem
 from covidocp.model.solution import Solution
 
-from .corners import bends, crossed, responses
+from .corners import bends, crossed, responses, smooth
 from .draft import Draft
 from .graph import CORNERS, nodes, rewritten, sides
 from .probe import Probe
@@ -99,9 +99,8 @@ def convex_by_costates(problem: Problem, corners: list[ca.SX], rough: Solution) 
     for node, slopes in zip(
         corners, responses(problem, _points(rough, t), ca.vertcat(s.dynamics, s.running), corners), strict=True
     ):
-        if slopes is not None:
-            rise = (weights * slopes).sum(axis=1) * (-1 if node.op() == ca.OP_FMIN else 1)
-            found += [node] if rise.min() > -NOISE * rise.max() else []
+        rise = (weights * slopes).sum(axis=1) * (-1 if node.op() == ca.OP_FMIN else 1)
+        found += [node] if rise.min() > -NOISE * rise.max() else []
     return found
 
 
@@ -125,9 +124,10 @@ def convex(problem: Problem, probe: Probe, at_end: bool) -> list[ca.SX]:
         node
         for node in bends(problem)
         if node.element_hash() in present and (ca.depends_on(node, s.x) or crossed(probe, node))
+        if not smooth(problem, probe, node)
     ]
     return [
         node
         for node, slopes in zip(corners, responses(problem, probe.points, column(worse), corners), strict=True)
-        if slopes is not None and ((-slopes if node.op() == ca.OP_FMIN else slopes) >= 0).all()
+        if slopes.any() and ((-slopes if node.op() == ca.OP_FMIN else slopes) >= 0).all()
     ]

@@ -8,7 +8,7 @@ import casadi as ca
 
 from covidocp.model.problem import Problem
 
-from .corners import bends, crossed, responses
+from .corners import bends, crossed, everything, smooth
 from .draft import Draft
 from .graph import CORNERS, Rule, arguments, nodes, rewritten, sides
 from .probe import Probe
@@ -37,7 +37,7 @@ class Smoothing(Reduction):
             width = draft.parameter(f"the width of corner {i}", self.width * self._probe.size(a - b))
             rules[node.element_hash()] = partial(_rounded, node.op(), width)
         soft = {node.element_hash() for node in self._corners if node.op() in (ca.OP_LT, ca.OP_LE)}
-        for node in nodes(_everything(self.problem), LOGIC):
+        for node in nodes(everything(self.problem), LOGIC):
             conditions = arguments(node)[: 1 if node.op() == ca.OP_IF_ELSE_ZERO else 2]
             if any(each.element_hash() in soft for each in conditions):
                 rules[node.element_hash()] = LOGIC[node.op()]
@@ -48,16 +48,7 @@ class Smoothing(Reduction):
 
 def sharp(problem: Problem, probe: Probe) -> list[ca.SX]:
     """The corners and jumps that the states or controls cross. One that only guards, as max(I, 0), is left alone."""
-    met = [node for node in bends(problem) if crossed(probe, node)]
-    corners = [node for node in met if node.op() in CORNERS]
-    slopes = responses(problem, probe.points, _everything(problem), corners)
-    smooth = {node.element_hash() for node, slope in zip(corners, slopes, strict=True) if slope is None}
-    return [node for node in met if node.element_hash() not in smooth]
-
-
-def _everything(problem: Problem) -> ca.SX:
-    s = problem.symbols
-    return ca.vertcat(s.dynamics, s.running, s.terminal, s.left, s.right)
+    return [node for node in bends(problem) if crossed(probe, node) and not smooth(problem, probe, node)]
 
 
 def _rounded(operation: int, width: ca.SX, a: ca.SX, b: ca.SX | None = None) -> ca.SX:

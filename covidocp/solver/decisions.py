@@ -42,21 +42,26 @@ def screened(rest: Route, problem: Problem, settings: Settings, guess: Guess | N
     """Start from the best of values spread over the decisions' ranges, unless the guess says where."""
     if isinstance(guess, Solution) or (guess and set(problem.decisions) <= set(guess)):
         return rest.candidates(problem, settings, guess)
-    lower, upper = (ends[:-1] for ends in _bounds(problem))
-    count = (SOLVES if problem.controls else SIMULATIONS) * min(len(lower), MOST_TRIED)
+    # A rough solve can see to the decisions that are no dates.
+    tried = {name: each for name, each in problem.decisions.items() if not problem.controls or _is_date(problem, name)}
+    others = Named((name, each) for name, each in problem.decisions.items() if name not in tried)
+    lower, upper = (ends[:-1] for ends in _bounds(dataclasses.replace(problem, decisions=tried)))
+    count = (SOLVES if problem.controls else SIMULATIONS) * min(len(tried), MOST_TRIED)
+    points = [
+        [problem.parameters[name].value for name in tried],
+        *(lower + (upper - lower) * _spread(count, len(tried))).tolist(),
+    ]
     own = shortened(loosened(settings, ROUGH), SCREEN_SHARE)
-    given = {name: value for name, value in (guess or {}).items() if name in problem.decisions}
+    given = {name: value for name, value in (guess or {}).items() if name in tried}
     laws = {name: law for name, law in (guess or {}).items() if name not in given}
     trials = []
-    for point in [_guessed(problem, None)[:-1], *lower + (upper - lower) * _spread(count, len(lower))]:
-        values = dict(zip(problem.decisions, point.tolist(), strict=True)) | given
-        fixed = dataclasses.replace(choosing(problem, values), decisions=Named())  # type: ignore[arg-type]
-        if problem.controls:
-            found = next(rest.candidates(fixed, own, laws or None))
-            if found.has_trajectory:
-                trials.append(((max(found.error, ROUGH), found.objective), {**laws_of(found, fixed), **values}))
-        else:
+    for point in points:
+        values = dict(zip(tried, point, strict=True)) | given
+        fixed = dataclasses.replace(choosing(problem, values), decisions=others)
+        if not problem.controls:
             trials.append((_merit(fixed), values))
+        elif (found := next(rest.candidates(fixed, own, laws or None))).has_trajectory:
+            trials.append(((max(found.error, ROUGH), found.objective), {**laws_of(found, fixed), **values}))
         if own.seconds_left <= 0:
             break
     if trials:
@@ -155,6 +160,10 @@ class _Box:
         while length > PEEK and self.order(self.clipped(point + 2 * length * way)) != key:
             length /= 3
         return self.clipped(point + length * way) if length > PEEK else point
+
+
+def _is_date(problem: Problem, name: str) -> bool:
+    return timed(dataclasses.replace(problem, decisions=Named({name: problem.decisions[name]})))
 
 
 def _unproven(found: Solution) -> Solution:

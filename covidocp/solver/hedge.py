@@ -78,8 +78,9 @@ class Hedge:
                     break
                 if best is not None and settings.seconds_left <= 0 and inner.error > best[1].error:
                     break
-                best, guess = (stack, inner), inner
+                best, guess = (stack, inner, np.inf), inner
                 wanting, doubt = (set[int](), 0.0) if self.whole else self._review(stack, inner, rough)
+                best = stack, inner, doubt
                 if not rough and (inner.error + doubt <= settings.tol or inner.status != Status.OPTIMAL):
                     answer, prices = self._priced(stack, inner)
                     wanting = self._breaking(prices)
@@ -160,6 +161,8 @@ class Hedge:
         needed = np.sqrt(self.settings.tol / (CAUTION * np.nan_to_num(self._curvature, nan=0.1) + 1e-300)) / 4
         first = self.guarded | wanting if wanting else {*self.guarded, *self.weights}
         self.weights = weighted(slopes, sorted(first), FIRST_MISMATCH if wanting else min(needed, FIRST_MISMATCH))
+        if len(self.weights) > len(self.rows) / 2:  # then all cost little more, and leave no doubt
+            self.weights = dict.fromkeys(range(len(self.rows)), 1 / len(self.rows))
         return doubt
 
     def _priced(self, stack: Stack, inner: Solution) -> tuple[Solution, list[Price]]:
@@ -190,12 +193,12 @@ class Hedge:
         excess[list(self.guarded)] = 0.0
         return set(excess.argmax(axis=0)[excess.max(axis=0) > 0].tolist())
 
-    def _unsettled(self, best: tuple[Stack, Solution] | None) -> Solution:
+    def _unsettled(self, best: tuple[Stack, Solution, float] | None) -> Solution:
         late = self.settings.seconds_left <= 0
         try:
             if best is None:
                 raise TimeoutError
-            answer = self._priced(*best)[0]
+            answer = self._priced(*best[:2])[0]
         except TimeoutError:
             return self._failed("The time limit ran out before every row had an answer. Raise it.")
         except BlowUp as error:
@@ -204,7 +207,9 @@ class Hedge:
         message = "The time limit ran out" if late else "The solve stopped"
         message += f" while {broken} rows still broke a constraint." if broken else " before the policy had settled."
         message += " Raise it, or loosen tol." if late else " Loosen tol, or use fewer rows."
-        return dataclasses.replace(answer, status=Status.INACCURATE, message=message, error=np.inf)
+        return dataclasses.replace(
+            answer, status=Status.INACCURATE, message=message, error=np.inf if broken else answer.error + best[2]
+        )
 
     def _failed(self, message: str) -> Solution:
         return Solution(self.problem, self.route.method, Status.FAILED, message, risk=self.risk)

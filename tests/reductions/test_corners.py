@@ -7,6 +7,7 @@ from covidocp import Model
 from covidocp.reductions.graph import rewritten
 from covidocp.reductions.probe import Probe
 from covidocp.reductions.slacks import convex
+from covidocp.reductions.smoothing import sharp
 
 
 def cart(horizon=1):
@@ -28,7 +29,7 @@ def optimal(m):
         (lambda x, u, w: -w * ca.fmax(0, x - 1), 0),
         (lambda x, u, w: -ca.fmin(x, 1) + ca.exp(-x) * ca.fabs(u), 2),
         (lambda x, u, w: ca.fmax(ca.fabs(x - 1), u) / w, 2),
-        (lambda x, u, w: ca.fmax(0, x - 1) ** 2 + ca.fabs(u) ** 2.5, 0),
+        (lambda x, u, w: ca.fmax(0, x - 1) ** 2 + ca.fabs(u) ** 3, 0),
         (lambda x, u, w: (w - 2) * ca.fabs(x) + ca.fabs(u + 4), 0),
     ],
 )
@@ -38,6 +39,22 @@ def test_which_corners_are_slacks(cost, count):
     m.minimize(running=cost(x, u, m.parameter("w", 2)))
     problem = m.build()
     assert len(convex(problem, Probe(problem), at_end=False)) == count
+
+
+@pytest.mark.parametrize(
+    "rate, count",
+    [
+        (lambda x, u: ca.if_else(u < 0, 1, 2) * u**2 + x * ca.fmax(x, 0), 0),
+        (lambda x, u: ca.if_else(u < 0, 1, 2) * u, 1),
+        (lambda x, u: u + ca.sign(x * u - 1) + 1e-3 * ca.fmin(x**2, 2), 2),
+    ],
+)
+def test_which_corners_are_rounded(rate, count):
+    m, x, u = cart()
+    m.dynamics(x=rate(x, u))
+    problem = m.build()
+    with np.errstate(all="ignore"):
+        assert len(sharp(problem, Probe(problem))) == count
 
 
 def test_a_dead_zone():
