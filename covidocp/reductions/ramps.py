@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -16,6 +18,7 @@ from covidocp.model.solution import Solution, Switch
 from .draft import Draft, Lever
 from .reduction import Laws, Reduction
 
+ON_BOUND = 1e-6  # of the control's size
 SAMPLES = 200  # of a guess, from which its slope is taken
 
 
@@ -29,13 +32,15 @@ class Ramps(Reduction):
             lever = draft.controls.pop(name)
             value = (_in_steps if lever.control.stepwise else _continuous)(draft, name, lever)
             draft.substitute(lever.symbol, value)
-            import os
-
-            if os.environ.get("K"):
-                value = draft.states[f"the level of {name}"].symbol
-            if math.isfinite(lever.control.lower):
+            # In steps the level lags behind the value, and meets a bound at one time instead of all along a piece.
+            control, level = lever.control, draft.states[f"the level of {name}"].symbol
+            if not draft.horizon.free and (
+                control.initial is None or control.lower <= control.initial <= control.upper
+            ):
+                value = level
+            if math.isfinite(control.lower):
                 draft.constrain(f"the min of {name}", "path", value, ">=", lever.lower)
-            if math.isfinite(lever.control.upper):
+            if math.isfinite(control.upper):
                 draft.constrain(f"the max of {name}", "path", value, "<=", lever.upper)
 
     def forth(self, guess: Laws) -> Laws:
@@ -50,17 +55,30 @@ class Ramps(Reduction):
                 laws[f"{name} to begin with"] = (first - control.lower) / span if 0 < span < math.inf else first
         return laws
 
-    def switches(self, inner: Solution) -> Iterator[Switch]:
-        yield from super().switches(inner)
-        for name in ramped(self.problem):
-            for bound in ("min", "max"):
-                ends = [
-                    time
-                    for span in inner.active.get(f"the {bound} of {name}", ())
-                    if span[1] > span[0]
-                    for time in span
-                ]
-                yield from (Switch(name, bound, time) for time in ends if 0 < time < inner.horizon)
+    def back(self, inner: Solution) -> Solution:
+        solution = super().back(inner)
+        if not solution.has_trajectory:
+            return solution
+        switches = [
+            *solution.switches,
+            *(each for name in ramped(self.problem) for each in _switches(name, inner, solution)),
+        ]
+        return dataclasses.replace(solution, switches=tuple(sorted(switches, key=lambda switch: switch.time)))
+
+
+def _switches(name: str, inner: Solution, solution: Solution) -> Iterator[Switch]:
+    control = solution.problem.controls[name]
+    bounds: dict[Literal["min", "max"], float] = {"min": control.lower, "max": control.upper}
+    for bound, limit in bounds.items():
+        if control.stepwise:
+            _, ends, values = np.array([(each.start, each.end, each.value) for each in solution.steps[name]]).T
+            on = np.abs(values - limit) <= ON_BOUND * np.abs(values).max()
+            times = ends[:-1][on[1:] != on[:-1]].tolist()
+        else:
+            times = [
+                time for span in inner.active.get(f"the {bound} of {name}", ()) if span[1] > span[0] for time in span
+            ]
+        yield from (Switch(name, bound, time) for time in times if 0 < time < inner.horizon)
 
 
 def _continuous(draft: Draft, name: str, lever: Lever) -> ca.SX:
@@ -75,7 +93,9 @@ def _in_steps(draft: Draft, name: str, lever: Lever) -> ca.SX:
     assert control.rate is not None
     times = np.concatenate([[0.0], control.change_times(0.0, draft.horizon.upper), [draft.horizon.upper]])
     if control.every is not None:
-        end, width = control.every * (ca.fmin(ca.floor(t / control.every), len(times) - 2) + 1), control.every
+        piece = ca.fmin(ca.floor(t / control.every), len(times) - 2)
+        end = ca.fmin(control.every * (piece + 1), times[-1])
+        width = end - control.every * piece
     else:
         passed = ca.DM(times[1:-1]) <= t
         end, width = (ends[0] + ca.dot(ca.SX(np.diff(ends)), passed) for ends in (times[1:], np.diff(times)))

@@ -14,7 +14,7 @@ from covidocp.model.compiled import Pointwise
 from covidocp.model.method import ControlLaw
 from covidocp.model.piecewise import NUDGE, Piecewise
 from covidocp.model.problem import Problem
-from covidocp.model.solution import Solution, Switch, Trajectory
+from covidocp.model.solution import Solution, Trajectory
 
 from .draft import Draft
 from .prices import gathered
@@ -50,10 +50,6 @@ class Reduction:
         """The values of the problem's decisions."""
         return {name: inner.decisions[name] for name in self.problem.decisions}
 
-    def switches(self, inner: Solution) -> Iterable[Switch]:
-        """When the problem's controls meet their bounds, in the plainer problem's time."""
-        return (switch for switch in inner.switches if switch.control in self.problem.controls)
-
     def back(self, inner: Solution) -> Solution:
         """The plainer problem's solution in this one's terms."""
         if not inner.has_trajectory:
@@ -65,7 +61,11 @@ class Reduction:
             return float(self._times(inner, np.array([time]))[0])
 
         prices = gathered(problem, inner, self.parts)
-        switches = (dataclasses.replace(each, time=clock(each.time)) for each in self.switches(inner))
+        switches = (
+            dataclasses.replace(each, time=clock(each.time))
+            for each in inner.switches
+            if each.control in problem.controls
+        )
         trajectory = self._trajectory(inner, prices.multipliers)
         return dataclasses.replace(
             inner,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import logging
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,6 +24,7 @@ from covidocp.simulation.pricing import price
 from .route import Route, loosened, ripe, shortened
 
 WIDTHS = [10.0**-digits for digits in range(2, 11)]
+PATIENCE, SLOWER = 15.0, 4.0  # a sharper solve is given up after so many seconds, and so many times those of the last
 ROUGH = 1e-4
 SLACK_SHARE = 0.7  # of the time, which leaves some for rounding
 # The bias falls as the square of the width where a course crosses a corner, and as the width where it runs along it.
@@ -71,14 +73,20 @@ def rounded_off(rest: Route, problem: Problem, settings: Settings, guess: Guess 
     probe = Probe(problem)
     corners = sharp(problem, probe)
     best: Solution | None = None
-    last, move = None, np.nan
+    last, move, allowed = None, np.nan, np.inf
     for width in WIDTHS if corners else ():
-        own = loosened(dataclasses.replace(settings, tol=settings.tol / 2), width**2 / 100)
+        began = time.perf_counter()
+        own = dataclasses.replace(
+            settings, tol=max(settings.tol / 2, 10 * width**2), deadline=min(settings.deadline, began + allowed)
+        )
         found = next(rest.through(Smoothing(problem, probe, corners, width), own, last or guess))
+        allowed = max(PATIENCE, SLOWER * (time.perf_counter() - began))
         if not found.has_trajectory:
             break
         try:
-            written = price(found.problem, found.trajectory.controls, own.tol, settings.deadline)
+            written = price(
+                found.problem, found.trajectory.controls, settings.tol if last else own.tol, settings.deadline + 0.5
+            )
         except (BlowUp, TimeoutError):
             break
         bias, size = np.inf, written.sizes.objective
@@ -95,14 +103,19 @@ def rounded_off(rest: Route, problem: Problem, settings: Settings, guess: Guess 
         elif best is not None and found.error > best.error:
             break
         best = found
-        if settings.seconds_left <= 0:
+        if own.seconds_left <= 0:
             break
     if best is None:  # rounding does not help, as where a comparison guards a root
         yield from rest.candidates(problem, settings, guess)
         return
     late = settings.seconds_left <= 0
-    message = f"With the corners rounded off, the estimated error is {best.error:.1e}, and "
-    message += "the time limit ran out. Raise it." if late else "sharper ones do not lower it. Loosen tol to that."
+    known = f"the estimated error is {best.error:.1e}" if best.error < 1 else "the error is not yet known"
+    message = f"With the corners rounded off, {known}, and "
+    message += (
+        "the time limit ran out. Raise it."
+        if late
+        else "sharper ones do not lower it. Loosen tol, or state a jump as a constraint."
+    )
     yield dataclasses.replace(best, error=max(best.error, 2 * settings.tol), message=message)
 
 
