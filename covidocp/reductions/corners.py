@@ -42,7 +42,7 @@ def crossed(probe: Probe, node: ca.SX) -> bool:
     return bool(gaps.min() < 0 < gaps.max())
 
 
-def smooth(problem: Problem, probe: Probe, node: ca.SX) -> bool:
+def smooth(problem: Problem, probe: Probe, node: ca.SX, expressions: ca.SX) -> bool:
     """Whether nothing jumps or bends there after all, as with max(0, x)^2 or if_else(u < 0, 1, 2)*u^2.
 
     The probe's points are moved onto the corner, and the values and slopes on its two sides are compared.
@@ -56,7 +56,7 @@ def smooth(problem: Problem, probe: Probe, node: ca.SX) -> bool:
         points = points - gap * across
     reach, way = probe.size(a - b), ca.SX.sym("way", z.numel())
     on = np.abs(gap[:, 0]) < HAIR * reach / 10
-    both = Pointwise([*s.arguments, way], [everything(problem), ca.jtimes(everything(problem), z, way)])
+    both = Pointwise([*s.arguments, way], [expressions, ca.jtimes(expressions, z, way)])
 
     def at(offset: float) -> Array:
         moved = (points + offset * reach * across)[on]

@@ -124,7 +124,7 @@ def convex(problem: Problem, probe: Probe, at_end: bool) -> list[ca.SX]:
         node
         for node in bends(problem)
         if node.element_hash() in present and (ca.depends_on(node, s.x) or crossed(probe, node))
-        if not smooth(problem, probe, node)
+        if not smooth(problem, probe, node, column(worse))
     ]
     return [
         node

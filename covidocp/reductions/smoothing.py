@@ -48,7 +48,11 @@ class Smoothing(Reduction):
 
 def sharp(problem: Problem, probe: Probe) -> list[ca.SX]:
     """The corners and jumps that the states or controls cross. One that only guards, as max(I, 0), is left alone."""
-    return [node for node in bends(problem) if crossed(probe, node) and not smooth(problem, probe, node)]
+    return [
+        node
+        for node in bends(problem)
+        if crossed(probe, node) and not smooth(problem, probe, node, everything(problem))
+    ]
 
 
 def _rounded(operation: int, width: ca.SX, a: ca.SX, b: ca.SX | None = None) -> ca.SX:

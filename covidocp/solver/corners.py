@@ -12,7 +12,8 @@ import numpy as np
 
 from covidocp.model.method import Guess, Settings
 from covidocp.model.problem import Problem
-from covidocp.model.solution import Solution
+from covidocp.model.solution import Solution, Status
+from covidocp.reductions.counts import WithoutCounts
 from covidocp.reductions.graph import CORNERS
 from covidocp.reductions.probe import Probe
 from covidocp.reductions.slacks import Slacks, convex, convex_by_costates
@@ -31,6 +32,20 @@ SLACK_SHARE = 0.7  # of the time, which leaves some for rounding
 FASTEST_FALL, SLOWEST_FALL = 0.02, 0.5
 
 log = logging.getLogger(__name__)
+
+
+def uncounted(rest: Route, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
+    """Where a count binds, the best course clings to its threshold, and no rounding of the jump settles."""
+    reduction = WithoutCounts(problem)
+    for found in rest.through(reduction, settings, guess):
+        broken = price(found.problem, found.trajectory.controls, ROUGH).broken(ROUGH) if found.has_trajectory else ()
+        if binding := [name for name in broken if name in reduction.parts]:
+            message = f"The constraint {binding[0]} binds, but its integrand jumps, so it shows no way to keep it. "
+            message += (
+                "Limit the excess instead, as max(0, x - c) does, or write the jump as (1 + tanh((x - c)/width))/2."
+            )
+            found = Solution(problem, found.method, Status.FAILED, message, history=found.history)
+        yield found
 
 
 def with_slacks(rest: Route, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:

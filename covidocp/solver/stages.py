@@ -9,6 +9,7 @@ from covidocp.base.errors import InputError
 from covidocp.model.problem import Problem
 from covidocp.reductions.branches import Branches, branching
 from covidocp.reductions.corners import bends
+from covidocp.reductions.counts import counts
 from covidocp.reductions.decisions import Decisions
 from covidocp.reductions.moments import timed
 from covidocp.reductions.peak import Peak, has_peak
@@ -16,7 +17,7 @@ from covidocp.reductions.ramps import Ramps, ramped
 from covidocp.reductions.start import Shift
 from covidocp.reductions.tiers.periods import tiered
 
-from .corners import by_costates, rounded_off, with_slacks
+from .corners import by_costates, rounded_off, uncounted, with_slacks
 from .decisions import has_rivals, in_order, screened
 from .route import Route, reducing
 from .tiers import by_tree
@@ -25,6 +26,7 @@ from .tiers import by_tree
 STAGES = (
     (attrgetter("start"), partial(reducing, Shift)),
     (tiered, by_tree),
+    (counts, uncounted),
     (has_rivals, screened),
     (has_peak, partial(reducing, Peak)),
     (branching, partial(reducing, Branches)),

@@ -109,6 +109,16 @@ def test_a_jump_in_the_equations():
     assert solution.status == "optimal" and solution.objective == pytest.approx(4 - 6, rel=1e-5)
 
 
+@pytest.mark.parametrize("days, status", [(0.6, "optimal"), (0.4, "failed")])
+def test_a_limit_on_a_count_is_kept_or_refused(days, status):
+    m, x, u = cart()
+    m.dynamics(x=u)
+    m.minimize(running=(u - 2) ** 2 + 1)
+    m.integral(ca.if_else(x > 1, 1, 0) <= days, "days")
+    solution = covidocp.solve(m.build())
+    assert solution.status == status and (status == "optimal" or "days binds" in solution.message)
+
+
 def test_rewriting_passes_through_calls():
     x, grid = ca.SX.sym("x"), np.linspace(0, 4, 5)
     corner = ca.fabs(x)
