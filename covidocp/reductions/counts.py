@@ -1,4 +1,4 @@
-"""A limit on a count, such as the days over capacity, has no slope. It can be left out for as long as it holds anyway."""
+"""A limit on a count, such as the days over capacity, has no slope. It can be left out if it holds anyway."""
 
 from __future__ import annotations
 

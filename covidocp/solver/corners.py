@@ -92,7 +92,7 @@ def rounded_off(rest: Route, problem: Problem, settings: Settings, guess: Guess 
     for width in WIDTHS if corners else ():
         began = time.perf_counter()
         own = dataclasses.replace(
-            settings, tol=max(settings.tol / 2, 10 * width**2), deadline=min(settings.deadline, began + allowed)
+            settings, tol=max(settings.tol / 2, width**2 / 100), deadline=min(settings.deadline, began + allowed)
         )
         found = next(rest.through(Smoothing(problem, probe, corners, width), own, last or guess))
         allowed = max(PATIENCE, SLOWER * (time.perf_counter() - began))

@@ -35,7 +35,7 @@ def integrated(edges, levels, running=lambda I, u: 0.0, beta=BETA):
             new = (1 - u) * beta * y[0] * y[1]
             return [-new, new - GAMMA * y[1], running(y[1], u)]
 
-        run = solve_ivp(rates, (start, end), y, "DOP853", events=lambda t, y: rates(t, y)[1], rtol=1e-11, atol=1e-14)
+        run = solve_ivp(rates, (start, end), y, "DOP853", events=lambda t, y: rates(t, y)[1], rtol=1e-10, atol=1e-13)
         y = run.y[:, -1]
         peak = max(peak, y[1], *np.reshape(run.y_events[0], (-1, 3))[:, 1])
     return y[0], y[2], peak

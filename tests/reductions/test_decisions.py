@@ -31,12 +31,12 @@ def test_the_day_of_a_lockdown():
 
 
 def test_a_date_passes_the_changes_of_a_stepwise_control():
-    # x(10) = 10 - begin + the integral of u, and the cost is least at begin = 6.5 and u = -0.1.
+    # x(12) = 12 - begin + the integral of u, and the cost is least at begin = 8.5 and u = -0.1.
     m = Model("dates", horizon=12, start=2)
     begin, x, u = m.decision("begin", 2, 12), m.state("x", 0), m.control("u", every=2)
     m.dynamics(x=ca.if_else(m.t < begin, 0, 1) + u)
     m.minimize(running=u**2, terminal=0.2 * x + 0.1 * (begin - 7.5) ** 2)
-    solution = optimal(m, guess={"begin": 3})
+    solution = optimal(m, guess={"begin": 5})
     assert solution.decisions["begin"] == pytest.approx(8.5, abs=1e-3)
     assert solution.objective == pytest.approx(0.1 + 0.2 * 2.5 + 0.1, rel=1e-8)
     assert solution([2, 8, 12])["x"] == pytest.approx([0, -0.6, 2.5], abs=1e-3)

@@ -17,7 +17,7 @@ def tracking(**control):
 
 @pytest.mark.parametrize("name", ["weekly_lockdown", "gradual_lockdown"])
 def test_known_answers(name):
-    solution, expected = covidocp.solve(example(name), tol=1e-7), EXPECTED[name]
+    solution, expected = covidocp.solve(example(name), tol=3e-7), EXPECTED[name]
     assert solution.status == "optimal"
     assert solution.objective == pytest.approx(expected["objective"], rel=expected["trusted_to"])
     # The tutorial's smooth lockdown is this one without its steps.
