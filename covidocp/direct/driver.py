@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 from collections.abc import Iterator
 from typing import ClassVar
@@ -23,6 +24,7 @@ from .verdict import solution, verdict
 
 log = logging.getLogger(__name__)
 
+MOST_SHARP_MESHES = 4
 GOOD = 1e-4  # once an answer is this close, another start would only stall where the first did
 MOST_STARTS = 3  # that may fail after one has come close
 
@@ -57,6 +59,8 @@ class Direct:
         state, answer = self._best_rival(record, start)
         while True:
             record.add(answer)
+            if state.wants_sharp(answer):
+                answer = self._sharpened(record, state, answer)
             if state.is_done(answer):
                 candidate = solution(record, self.name, answer)
                 self.memory.keep(candidate, answer, start.warm)
@@ -65,9 +69,28 @@ class Direct:
             state.refine(answer)
             answer = self._solve(state)
 
+    def _sharpened(self, record: Record, state: State, blunt: Answer) -> Answer:
+        """The answer with exact passages between its arcs, if that meets the goal; or else the one that was given."""
+        trial, answer = dataclasses.replace(state, shortfalls=[]), blunt
+        try:
+            for _ in range(MOST_SHARP_MESHES):
+                trial.refine(answer, sharp=True)
+                before, answer = answer, self._solve(trial)
+                log.info("With its arcs fixed, the error on %d intervals is %.1e", len(answer.iterate.mesh), answer.shortfall)
+                if answer.iterate.objective - answer.doubt > blunt.iterate.objective + blunt.doubt:
+                    break
+                if trial.goal.reached(answer.estimate) and trial.goal.polished(answer.estimate) and not answer.iterate.provisional:
+                    record.add(answer)
+                    return answer
+                if before is not blunt and not answer.shortfall < before.shortfall / 3:
+                    break
+        except Stalled as failure:
+            log.info("Fixing the arcs failed: %s", failure)
+        return blunt
+
     def _solve(self, state: State) -> Answer:
         iterate = state.engines.solve(state.guess, state.sizes, state.effort)
-        return Answer(iterate, self.estimator(state.problem, iterate, strict=state.strict), state.engines.linear)
+        return Answer(state.problem, iterate, self.estimator(state.problem, iterate, strict=state.strict), state.engines.linear)
 
     def _best_rival(self, record: Record, start: Start) -> tuple[State, Answer]:
         """Each is solved on its first mesh, and refined for as long as it cannot be told from the best."""

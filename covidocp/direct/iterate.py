@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
 from covidocp.model.piecewise import Piecewise
@@ -20,11 +21,12 @@ NEGLIGIBLE = 1e-2  # of the size at which a state matters: below that, its relat
 
 
 class Stalled(RuntimeError):
-    """A mesh was not solved. `runaway` if its objective or variables were growing without limit."""
+    """A mesh was not solved. `runaway` if its objective or variables were growing without limit, and
+    `broken` if the constraints stayed violated however dear that was made."""
 
-    def __init__(self, reason: str, runaway: bool = False) -> None:
+    def __init__(self, reason: str, runaway: bool = False, broken: bool = False) -> None:
         super().__init__(reason)
-        self.runaway = runaway
+        self.runaway, self.broken = runaway, broken
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Iterate:
     barrier: float = 0.0  # the relative bias on the objective that the barrier leaves
     stiffness: Array | float = 0.0  # with which each control's top mode was held down
     errors: Array | None = None  # in a guess: the estimated error that each interval is to mend
+    pins: NDArray[np.intp] | None = None  # -1 or 1 for each Bernstein coefficient that is held on its min or max
 
     @cached_property
     def states(self) -> Piecewise:

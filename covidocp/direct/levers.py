@@ -77,7 +77,9 @@ class Levers:
         values = np.clip(basis(s).to_coefficients @ guess.u, lower, upper)
         if guess.costates is None:
             values += JITTER * scattered(values.shape) * np.minimum(np.minimum(values - lower, upper - values), size)
-        slots = [y.add(values[..., smooth], size[smooth], lower[smooth], upper[smooth]).reshape(count, -1)]
+        pins = np.zeros_like(values) if guess.pins is None else guess.pins
+        least, most = np.where(pins > 0, upper, lower)[..., smooth], np.where(pins < 0, lower, upper)[..., smooth]
+        slots = [y.add(values[..., smooth].clip(least, most), size[smooth], least, most).reshape(count, -1)]
         for j, control in enumerate(problem.controls.values()):
             if control.stepwise:
                 piece = np.searchsorted(control.change_times(0.0, mesh.horizon), mesh.times(np.array([0.5]))[:, 0])

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covidocp.model.method import Settings
 from covidocp.model.problem import Problem
@@ -18,6 +18,8 @@ from covidocp.simulation.failure import BlowUp
 from .error.estimate import Estimate
 from .iterate import Iterate, Stalled
 from .mesh import Flags
+from .structure.arcs import Passage, passages, sides
+from .structure.kinks import Laws
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +30,26 @@ FAR = 0.15  # a rival that is so much dearer is dropped, however rough both are
 TRIAL_ERROR = 3e-3  # of the cost of a roughly simulated control
 
 
-class Answer(NamedTuple):
+@dataclass(frozen=True)
+class Answer:
     """The optimum on one mesh. `linear` are the controls that enter so."""
 
+    problem: Problem
     iterate: Iterate
     estimate: Estimate
     linear: Flags
+
+    @cached_property
+    def sides(self) -> NDArray[np.intp]:
+        return sides(self.problem, self.iterate, self.estimate.idle)
+
+    @cached_property
+    def arcs(self) -> dict[int, tuple[int, list[Passage]]]:
+        return {j: passages(self.problem, self.iterate, self.sides, j) for j in np.flatnonzero(self.linear).tolist()}
+
+    @cached_property
+    def laws(self) -> Laws:
+        return Laws(self.problem, self.iterate.controls, self.estimate.law, bool(self.estimate.limits.binding.any()))
 
     @property
     def shortfall(self) -> float:
@@ -65,7 +81,7 @@ class Record:
     failures: list[Stalled] = field(default_factory=list)
     best: Answer | None = None
     ceiling: float = math.inf  # some feasible control is known to cost no more
-    fallback: Callable[[], Iterate] | None = None  # the best feasible constant control
+    fallback: Iterate | None = None  # the best feasible constant control
     infeasibility: str | None = None
     blow_up: BlowUp | None = None
 
@@ -73,7 +89,7 @@ class Record:
     def close(self) -> bool:
         return self.best is not None and self.best.shortfall < CLOSE
 
-    def beat(self, cost: float, start: Callable[[], Iterate]) -> None:
+    def beat(self, cost: float, start: Iterate) -> None:
         self.ceiling, self.fallback = min(self.ceiling, cost + TRIAL_ERROR * abs(cost)), start
 
     def fail(self, failure: Stalled) -> None:

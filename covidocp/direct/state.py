@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 PATIENCE = 4  # meshes, in which the error must halve
 MOST_INTERVALS, MOST_VARIABLES = 3000, 400_000
 MOST_POLISHING = 3  # meshes spent on the trajectories once the objective is within tol
+TRUSTED = K("TR", 1e-5)  # the error below which the arcs are likely to be right
+MOST_PASSAGES = 12  # of one control; more are chatter
 WARM_ERROR = 1e-2  # what a change in the values is taken to leave
 GUESS_DAMPING = 100.0  # so that the first steps do not leap from a guess into the basin of another optimum
 
@@ -47,6 +49,7 @@ class State:
     error: float  # of the guess
     damping: float = 0.0
     polishing: int = 0
+    sharpenings: int = 0
     shortfalls: list[float] = field(default_factory=list)
 
     @classmethod
@@ -78,7 +81,18 @@ class State:
         start, end = min(self.error / K("ST", 3), 1e-2), max(self.goal.tol / 30, min(self.error, 0.1) / K("EN", 1e3))
         if self.engines.is_plain(self.guess.mesh):
             end = self.goal.tol / 100
+        if self.guess.pins is not None:
+            return Effort(max(start, 1e-7), self.goal.tol / 30, 30)
         return Effort(start, end, 100, last_step=min(7 * self.goal.controls, 3e-3))
+
+    def wants_sharp(self, answer: Answer) -> bool:
+        """Once when the arcs can be trusted, and once more when nothing else is left to do."""
+        counts = [len(passages) for _, passages in answer.arcs.values()]
+        if self.phase in (Phase.SCREEN, Phase.SURVEY) or not 0 <= max(counts, default=-1) <= MOST_PASSAGES or answer.iterate.pins is not None:
+            return False
+        wanted = (self.sharpenings == 0 and answer.shortfall < TRUSTED) or (self.sharpenings < 2 and self.goal.reached(answer.estimate))
+        self.sharpenings += wanted * (1 + self.goal.reached(answer.estimate))
+        return wanted
 
     def is_done(self, answer: Answer) -> bool:
         if (
@@ -98,7 +112,7 @@ class State:
         self.polishing, self.shortfalls = MOST_POLISHING - 1, []
         self._enter(Phase.TIGHTEN)
 
-    def refine(self, answer: Answer) -> None:
+    def refine(self, answer: Answer, sharp: bool = False) -> None:
         """Raises Stalled if that is of no use."""
         if self.phase == Phase.SCREEN:
             self.guess, self.sizes = answer.iterate, answer.estimate.sizes
@@ -106,7 +120,7 @@ class State:
         errors = self.shortfalls = [*self.shortfalls, answer.shortfall]
         if len(errors) > PATIENCE and not min(errors) < min(errors[:-PATIENCE]) / 2:
             raise Stalled("finer meshes no longer lower it")
-        guess = refine(self.problem, answer, self.goal)
+        guess = refine(answer, self.goal, sharp)
         if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
             raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
         self.guess, self.sizes, self.error, self.damping = guess, answer.estimate.sizes, answer.estimate.error, 0.0

@@ -14,13 +14,14 @@ from covidocp.simulation.breaks import has_corners
 from .record import Answer, Record
 from .structure import arcs
 
+USELESS = 0.1  # an answer with a larger error may be far from keeping the constraints
 MARGIN = 1.6  # the estimate is no bound, so an answer that missed its goal must be this far within tol
 
 
 def solution(record: Record, method: str, answer: Answer, message: str = "Not yet integrated again.") -> Solution:
-    problem, (iterate, estimate, linear) = record.problem, answer
+    problem, iterate, estimate = record.problem, answer.iterate, answer.estimate
     constraints, path = problem.constraints, problem.indices("path")
-    spans = [arcs.binding_spans(iterate.mesh, estimate.limits.binds[..., j]) for j in range(len(path))]
+    spans = [arcs.binding_spans(iterate.mesh, estimate.limits.touches[..., j]) for j in range(len(path))]
     prices = zip(constraints, -iterate.multipliers, strict=True)
     multipliers = iterate.nodal(iterate.densities) if path else None
     return Solution(
@@ -31,7 +32,7 @@ def solution(record: Record, method: str, answer: Answer, message: str = "Not ye
         iterate.objective,
         answer.shortfall,
         iterate.mesh.horizon,
-        switches=arcs.switches(problem, iterate, estimate.law, linear, bool(estimate.limits.binding.any())),
+        switches=arcs.switches(problem, iterate, answer.laws, answer.arcs),
         active=Named((constraints[i].name, span) for i, span in zip(path, spans, strict=True)),
         shadow_prices=Named((c.name, float(price)) for c, price in prices if c.kind != "path"),
         history=tuple(record.history),
@@ -47,16 +48,22 @@ def verdict(record: Record, method: str) -> Solution:
     status, horizon = Status.FAILED, math.nan if problem.horizon.free else problem.horizon.value
     if record.infeasibility and not record.close:
         status, message = Status.INFEASIBLE, record.infeasibility
-    elif best is not None and not unbounded:
+    elif best is not None and not unbounded and (best.shortfall < USELESS or not record.fallback):
         error = MARGIN * best.shortfall
         meets = f" It meets tol = 1e{math.ceil(math.log10(error))}." if 0 < error < 1e-2 else ""
         message = f"The estimated error is still {error:.1e}, and {reason}.{meets} {_mend(record, best, late)}"
         return dataclasses.replace(solution(record, method, best, message), error=error)
+    elif record.fallback and problem.constraints and not unbounded:
+        message = f"No optimum was reached: {reason}. This is only the best constant control that keeps the constraints."
+        first = record.fallback
+        trajectory = Trajectory(first.states, first.controls, first.nodal(math.nan * first.x[:, 1:]))
+        rest = {"history": tuple(record.history), "_trajectory": trajectory}
+        return Solution(problem, method, Status.INACCURATE, message, first.objective, math.inf, first.mesh.horizon, **rest)
     elif late:
         message = "The time limit ran out before a first answer. Raise it."
     elif record.blow_up:
         message = f"Under every constant control tried, {record.blow_up}, and no other control was found that holds "
-        message += "the equations. Check their signs and values, or shorten the horizon."
+        message += f"the equations. {record.blow_up.mend}"
     elif unbounded:
         mend = "Check" if np.isfinite(problem.bounds).all() else "Bound the controls, or check"
         message = "The objective seems unbounded: it falls as the states or controls grow without limit. "

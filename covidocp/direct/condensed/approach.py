@@ -26,7 +26,8 @@ from .stages import Linear, Stages, Values
 
 BARRIER = K("MU0", 1e-2)  # also the relative gain at which the approach ends
 PENALTY = K("PEN", 600)  # of a violation as large as its constraint, against the largest objective so far
-BROKEN, MOST_PENALTY = 0.1, 1e6  # while a relative violation is larger than the first, the penalty grows to the second
+MOST_PENALTY = 1e6
+BROKEN, STIFFEN, MOST_STIFFENINGS = 0.1, 30, 3  # a larger relative violation at a minimum multiplies the penalty
 RESCALE = 5  # the factor by which the objective may move away from its scale
 KEEP = 0.1  # of a lever's distance to its bound, in one step
 MOST_STEPS = 50
@@ -42,7 +43,7 @@ def approach(
     damping: float,
 ) -> Iterate:
     """Near the minimum under the strongest barrier, on a mesh that resolves it. Raises Stalled."""
-    count, penalty, most = 0, PENALTY, max(MOST_INTERVALS, 2 * len(guess.mesh))
+    count, stiffenings, penalty, most = 0, 0, PENALTY, max(MOST_INTERVALS, 2 * len(guess.mesh))
     while len(guess.mesh) <= most:
         stages = Stages(elements, problem, Levers.of(problem, guess, sizes, springs), sizes)
         path = _Cautious(stages, guess, sizes, penalty, damping)
@@ -54,15 +55,17 @@ def approach(
             if settings.seconds_left <= 0:
                 raise Stalled("the time limit ran out")
             count += 1
-            done, rough = path.advance() or count == MOST_STEPS, path.unresolved(path.linear, ROUGH, GROWTH)
+            done, rough = path.advance() or count >= MOST_STEPS, path.unresolved(path.linear, ROUGH, GROWTH)
             scale = abs(path.at.cost) + float(path.give @ path.z**2) / 2
         guess, damping, broken = path.iterate(), path.damping, np.abs(path.give * path.z).max(initial=0.0) > BROKEN
-        stiffer = done and broken and penalty < MOST_PENALTY
-        fresh = guess.sizes(problem)
-        scale = (fresh.objective + float(path.give @ path.z**2) / 2 * sizes.objective) / sizes.objective
-        if count == MOST_STEPS or (done and not (stiffer or rough.any() or guess.provisional or scale < 1 / RESCALE)):
+        fresh, stiffer = guess.sizes(problem), done and broken
+        own = fresh.objective / sizes.objective
+        scale = own + float(path.give @ path.z**2) / 2
+        if stiffer and (stiffenings := stiffenings + 1) > MOST_STIFFENINGS:
+            raise Stalled("the constraints stay violated under ever higher penalties", broken=True)
+        if count >= MOST_STEPS or (done and not (stiffer or rough.any() or guess.provisional or scale < 1 / RESCALE)):
             return dataclasses.replace(guess, iterations=count)
-        penalty = min(penalty * (10 if stiffer else 1) / min(scale, 1.0), MOST_PENALTY)
+        penalty = min(max(penalty * (STIFFEN if stiffer else 1), PENALTY * own) / scale, MOST_PENALTY)
         sizes = dataclasses.replace(fresh, objective=scale * sizes.objective)
         guess = guess.on(with_known_breaks(problem, guess.mesh.split(1 + rough)))
     raise Stalled("no mesh of a fair size holds the states")

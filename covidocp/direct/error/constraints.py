@@ -13,6 +13,7 @@ from covidocp.model.piecewise import lagrange, quadrature
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import POINTS, Margins, Sizes
 
+TOUCH = 3e-6
 FINE = np.linspace(0, 1, 101)
 TO_FINE = lagrange(POINTS, FINE)
 
@@ -24,21 +25,20 @@ class Limits:
     binds: Flags  # (intervals, Bernstein coefficients, path constraints): the price is greater than the slack
     violation: Array  # of the worst constraint
     cost: Array  # of keeping further inside than the constraints ask, or the gain of overshooting
-    closest: Array  # (intervals, path constraints): the time at which each is nearest to its limit
+    touches: Flags  # likewise, where it binds and the constraint is all but an equality
 
     @classmethod
     def of(cls, problem: Problem, iterate: Iterate, sizes: Sizes, on_states: Flags) -> Limits:
         mesh, path, margins = iterate.mesh, problem.indices("path"), Margins.of(problem)
         if not path:
             nothing = np.zeros(len(mesh))
-            return cls(np.zeros(iterate.densities.shape, dtype=bool), nothing, nothing, np.zeros((len(mesh), 0)))
+            return cls(np.zeros(iterate.densities.shape, dtype=bool), nothing, nothing, np.zeros(iterate.densities.shape, dtype=bool))
         states, controls, size = iterate.states, iterate.controls, sizes.constraints[path]
         points = np.tile(np.append(POINTS, mesh.nodes), (len(mesh), 1))
         between, nodal = np.split(-margins.path(problem, states, controls, points) / size, [len(POINTS)], axis=1)
         masses = np.abs(iterate.masses) * size / sizes.objective
         prices = masses * (mesh.degree * mesh.horizon / mesh.widths)[:, None, None]
         fine = TO_FINE @ between
-        closest = mesh.breaks[:-1, None] + mesh.widths[:, None] * FINE[fine.argmin(axis=1)]
 
         # Each multiplier counts as spread like its Bernstein polynomial. At a break, a state's may be a point mass.
         spread = mesh.degree * quadrature(POINTS) * bernstein(mesh.degree, POINTS).T
@@ -47,7 +47,10 @@ class Limits:
         slack[:, [0, -1]] = np.minimum(slack[:, [0, -1]], ends)
         spare = basis(mesh.degree).to_coefficients @ nodal
         binds = (prices > spare) & (spare < 1e-3) & (prices > 1e-9)
-        return cls(binds, (-fine).max(axis=(1, 2)).clip(0), (masses * slack * on_states).sum(axis=(1, 2)), closest)
+        gaps = fine[:, np.linspace(0, len(FINE) - 1, mesh.degree).astype(int)]
+        least = np.where(binds, gaps, np.inf).min(axis=(0, 1))
+        touches = binds & (gaps <= np.maximum(least.clip(0) * 2, max(TOUCH, 30 * iterate.barrier)))
+        return cls(binds, (-fine).max(axis=(1, 2)).clip(0), (masses * slack * on_states).sum(axis=(1, 2)), touches)
 
     @property
     def binding(self) -> Flags:

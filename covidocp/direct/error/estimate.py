@@ -29,6 +29,7 @@ from .gap import Parabolas
 ANTIDERIVATIVE = np.linalg.inv(differentiation(POINTS)[1:, 1:])
 FLOOR = 1e-3  # of a state's peak: its errors are judged against no less
 CLOSED = 30  # closing a jump of the costates takes away all but this part of the error that it shows
+IDLE = 30
 PRICED = 1e-6  # a constraint with a smaller relative price does not feel errors in the states
 
 
@@ -44,6 +45,7 @@ class Estimate:
     states: Array  # in the worst state or costate, within the interval
     drift: Array  # in the worst state, at the interval's end; zero unless a constraint binds, which then feels it
     controls: Array  # in the worst control that has a law
+    idle: Flags  # (intervals, controls): from there on, the control moves the objective by less than the barrier does
     law: Array  # the unclipped minimiser of the Hamiltonian at POINTS: (intervals, points, controls)
     chatters: bool  # whether the Hamiltonian has a deeper valley than that in which a control lies
     costates: Piecewise
@@ -70,6 +72,7 @@ class Estimator:
         H_u = ca.gradient(hamiltonian + ca.dot(mu, rows(g, path)), s.u)
         H_uu, f_xx = ca.diag(ca.jacobian(H_u, s.u)), ca.diag(ca.jacobian(s.dynamics, s.x))
         self._pointwise = Pointwise(inputs, [s.dynamics, running, H_u, H_uu, f_xx])
+        self._parts = inputs, running, s.dynamics
         self.valleys, self._on_states = Valleys(problem, inputs, hamiltonian, H_uu), on_states
         endpoint = s.terminal + ca.dot(rows(nu, terminal), rows(g, terminal))
         self._transversality = Pointwise([s.x, s.p, s.tf, nu], [ca.gradient(endpoint, s.x)])
@@ -85,6 +88,13 @@ class Estimator:
                     [not ca.depends_on(each, s.u) for each in ca.vertsplit(level)]
                 )
             self._pull = Pointwise([*s.arguments, mu, d], [pull])
+
+    @cached_property
+    def _stakes(self) -> Pointwise:
+        """The size of the terms in H_u, the path constraints apart."""
+        inputs, running, dynamics = self._parts
+        u, costates = inputs[2], inputs[5]
+        return Pointwise(inputs, [ca.fabs(ca.gradient(running, u)) + ca.fabs(ca.jacobian(dynamics, u)).T @ ca.fabs(costates)])
 
     def linear(self, problem: Problem, start: Iterate) -> Flags:
         """The controls in which the Hamiltonian is nowhere convex, so that they jump or follow singular arcs."""
@@ -126,6 +136,10 @@ class Estimator:
         miss = np.where(has_law, np.abs(np.clip(law, *problem.bounds) - u), 0.0) / parabolas.size
         miss *= np.sqrt(np.clip(K("CV", 10) * H_uu * parabolas.size**2 * mesh.horizon / sizes.objective, 0, 1))
 
+        idle = np.zeros((len(mesh), u.shape[-1]), dtype=bool)
+        if iterate.barrier:
+            stakes = (weights[..., None] * self._stakes(*arguments)[0]).sum(axis=1) * parabolas.size / sizes.objective
+            idle = np.cumsum(stakes[::-1], axis=0)[::-1] < IDLE * iterate.barrier
         priced = (
             limits.binding.any() or (np.abs(iterate.multipliers) * sizes.constraints > PRICED * sizes.objective).any()
         )
@@ -138,6 +152,7 @@ class Estimator:
             states=np.maximum(missed.max(axis=(1, 2)), np.abs(jumps / costate_sizes).max(axis=1) / CLOSED),
             drift=missed[:, -1].max(axis=1) * priced,
             controls=miss.max(axis=(1, 2)),
+            idle=idle,
             law=law,
             chatters=chatters,
             costates=costates,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import DEGREE, Flags, Mesh
 from covidocp.direct.record import Answer
 from covidocp.direct.starts.simulated import INTERVALS
-from covidocp.direct.structure import arcs
-from covidocp.direct.structure.kinks import Laws
+from covidocp.direct.structure.arcs import joined
 from covidocp.direct.structure.known import with_known_breaks
+from covidocp.direct.structure.sharp import sharpened
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import POINTS, control_sizes
 
@@ -27,14 +28,20 @@ LEAD = K("LEAD", 300)  # how far the smooth intervals may run ahead of the rough
 NARROWEST = 1e-8  # of the horizon; in a narrower interval the multipliers are rounding noise
 
 
-def refine(problem: Problem, answer: Answer, goal: Goal) -> Iterate:
-    """The answer as a guess on the next mesh: with a break on each kink, and a junction on each switch between bounds."""
-    iterate, estimate, linear = answer
-    old, side = iterate.mesh, arcs.sides(problem, iterate)
-    kinks = Laws(problem, iterate.controls, estimate.law, bool(estimate.limits.binding.any())).kinks(linear)
+def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
+    """The answer as a guess on the next mesh, with a break on each kink; and with its arcs fixed, if `sharp`.
+
+    A switch from bound to bound gets a junction at once. On fixed breaks it would only creep along a flat valley of the
+    cost, and its error would be understated.
+    """
+    problem, iterate, estimate, linear = answer.problem, answer.iterate, answer.estimate, answer.linear
+    old, kinks = iterate.mesh, answer.laws.kinks(linear)
     steep = linear | (np.ptp(iterate.u, axis=1) > control_sizes(problem, iterate.u) / 2)
-    rough = estimate.limits.joining | ((np.ptp(side, axis=1) > 0) & steep).any(axis=1)
-    switches, mended = arcs.movable(problem, iterate, side, linear)
+    rough = estimate.limits.joining | ((np.ptp(answer.sides, axis=1) > 0) & steep).any(axis=1)
+    moving = [[each for each in own if sharp or (each.before * each.after and sum(other.zone == each.zone for other in own) == 1)] for _, own in answer.arcs.values()]
+    mended = np.zeros(len(old), dtype=bool)
+    for each in itertools.chain(*moving):
+        mended[each.zone] |= sharp or not old.junctions[each.zone.start : each.zone.stop + 1].any()
 
     pieces = _pieces(old, estimate, goal, rough, mended)
     k = old.containing(kinks)
@@ -42,11 +49,13 @@ def refine(problem: Problem, answer: Answer, goal: Goal) -> Iterate:
     inside = inside[~rough[inside] & (estimate.states[inside] < 1e-2)]
     pieces[inside] = pieces[inside].clip(max=KINK_PIECES)
     mesh = old.split(np.where(old.widths < NARROWEST * old.horizon, 1, pieces)).of_degree(DEGREE)
-    if linear.any():
-        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(switches, "junctions")
+    if linear.any() and not sharp:
+        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(joined(moving, old), "junctions")
     mesh = with_known_breaks(problem, mesh.through(kinks))
+    guess = sharpened(problem, iterate, mesh, answer.arcs) if sharp else dataclasses.replace(iterate.on(mesh), pins=None)
+    mesh = guess.mesh
     errors = np.diff(np.interp(mesh.breaks, old.breaks, np.append(0.0, np.cumsum(estimate.objective))))
-    return dataclasses.replace(iterate.on(mesh), errors=errors)
+    return dataclasses.replace(guess, errors=errors)
 
 
 def _pieces(mesh: Mesh, estimate: Estimate, goal: Goal, rough: Flags, mended: Flags) -> Array:

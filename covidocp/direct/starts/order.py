@@ -72,12 +72,13 @@ def _cold(record: Record, trials: list[Trial], nlp: Transcription) -> Iterator[S
 
     groups = ranked(problem, trials)
     best = min(trials, key=lambda trial: trial[:2])
-    if not best.missed:
-        record.beat(best.cost, lambda: start(best))
     for rank, group in enumerate(groups):
         for trial in group:
             log.info("Starting from the constant control %s, which costs %.4g", np.round(trial.values, 6), trial.cost)
-        yield Start([start(trial) for trial in group])
+        rivals = [start(trial) for trial in group]
+        if not group[0].missed and rank == 0:
+            record.beat(group[0].cost, rivals[0])
+        yield Start(rivals)
         if rank == 0 and best.missed and not record.close:
             tries = (start(trial) for trial in (*group[:1], trials[0], trials[-1]))
             record.infeasibility, feasible = least_violation(nlp, problem, tries, settings)

@@ -40,7 +40,8 @@ class Memory:
         """A start for `problem`, if `guess` is the last answer."""
         if not self._kept or self._kept[-1].solution.trajectory is not guess.trajectory:
             return None
-        solution, (start, estimate, linear) = self._kept[-1]
+        solution, answer = self._kept[-1]
+        start, estimate, linear = dataclasses.replace(answer.iterate, pins=None), answer.estimate, answer.linear
         if not (linear.any() or problem.constraints or start.mesh.fixed.any() or start.mesh.junctions.any()):
             mesh = thinned(solution.problem, start.mesh, estimate, Goal(tol, warm=True))
             start = self._extrapolated(problem) if mesh is start.mesh else start.on(mesh)

@@ -20,6 +20,7 @@ from .kinks import Laws, runs
 MIN, FREE, MAX = -1, 0, 1
 BOUNDS: dict[int, Literal["min", "max"]] = {MIN: "min", MAX: "max"}
 BRIEF = 1e-6  # of the horizon: a shorter pulse is the work of the barrier
+SAME, TOGETHER = 0.02, 0.5  # of a ramp's width: a passage this close is that of a junction, or of another control
 JUMP = 0.02  # of a control's size: a smaller step between two arcs is taken for a kink
 
 
@@ -30,18 +31,26 @@ class Passage(NamedTuple):
     before: int
     after: int
     zone: slice
+    jumps: bool = True
 
 
-def sides(problem: Problem, iterate: Iterate) -> NDArray[np.intp]:
-    """MIN, FREE or MAX for each Bernstein coefficient of each control. The barrier keeps them a little inside."""
+def sides(problem: Problem, iterate: Iterate, idle: Flags | bool = False) -> NDArray[np.intp]:
+    """MIN, FREE or MAX for each Bernstein coefficient of each control. The barrier keeps them a little inside.
+
+    In its last intervals a control may be `idle`: it no longer matters, and counts as staying where it was.
+    """
     values, (lower, upper) = basis(iterate.mesh.degree).to_coefficients @ iterate.u, problem.bounds
     blur = np.sqrt(iterate.barrier * iterate.mesh.horizon / iterate.mesh.widths).clip(1e-7, 0.03)
     near = blur[:, None, None] * control_sizes(problem, iterate.u)
-    return (values > upper - near).astype(np.intp) - (values < lower + near)
+    side = (values > upper - near).astype(np.intp) - (values < lower + near)
+    for j in np.flatnonzero(np.any(idle, axis=0) & ~np.all(idle, axis=0)) if np.ndim(idle) else ():
+        k = np.argmax(np.asarray(idle)[:, j])
+        side[k:, :, j] = side[k - 1, -1, j]
+    return side if iterate.pins is None else np.where(iterate.pins.any(axis=(0, 1)), iterate.pins, side)
 
 
-def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int) -> list[Passage]:
-    """Those of control j. The NLP gives each as a ramp, which is read as the jump that has the same area."""
+def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int) -> tuple[int, list[Passage]]:
+    """The first arc of control j, and its passages. The NLP gives each as a ramp, which is read as the jump that has the same area."""
     mesh, s, labels = iterate.mesh, iterate.mesh.degree, side[..., j].ravel()
     values = iterate.u[..., j] @ basis(s).to_coefficients.T
     edges = np.append(mesh.times(np.arange(s) / s), mesh.horizon)
@@ -56,7 +65,11 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
         right = bounds.get(after, values[min(zone.stop, len(mesh) - 1), 0])
         start, stop = mesh.breaks[zone.start], mesh.breaks[zone.stop]
         area = float(mesh.widths[zone] @ (values[zone].mean(axis=1) - right))
-        if before == after:
+        if iterate.pins is not None and before != after:
+            kink = a % s or b % s  # then the coefficient next to the junction is pinned too
+            k = a // s if after == FREE else -(-b // s)
+            found.append(Passage(float(mesh.breaks[k]), before, after, slice(k, k), not kink))
+        elif before == after:
             half = area / (bounds[-before] - right) / 2 if before != FREE else 0.0
             if half > BRIEF * mesh.horizon:  # a pulse to the other bound
                 found += [Passage(middle - half, before, -before, zone), Passage(middle + half, -before, after, zone)]
@@ -66,29 +79,24 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
             inwards = range(zone.stop - 1, len(mesh)) if after == FREE else range(zone.start, -1, -1)
             found.append(
                 Passage(
-                    _arrival(mesh, values - bounds[before or after], side[..., j], middle, inwards), before, after, zone
+                    _arrival(mesh, values - bounds[before or after], side[..., j], middle, inwards), before, after, zone, False
                 )
             )
-    return found
+    return int(labels[arcs[0][0]]) if arcs else FREE, found
 
 
-def movable(problem: Problem, iterate: Iterate, side: NDArray[np.intp], linear: Flags) -> tuple[Array, Flags]:
-    """The times of the switches from bound to bound, and the intervals of those that have no junction yet.
-
-    On fixed breaks such a switch would only creep along a flat valley of the cost, and its error would be understated.
-    """
-    mesh, times, fresh = iterate.mesh, list[float](), np.zeros(len(iterate.mesh), dtype=bool)
-    for j in np.flatnonzero(linear).tolist():
-        others, own = np.array(times), passages(problem, iterate, side, j)
-        for time, before, after, zone in own:
-            if before * after and sum(each.zone == zone for each in own) == 1:
-                ends = slice(zone.start, zone.stop + 1)
-                known, span = mesh.breaks[ends][mesh.junctions[ends]], mesh.widths[zone].sum()
-                fresh[zone] |= not len(known)
-                time = next(iter(known[np.abs(known - time) <= 0.02 * span + SLIVER * mesh.horizon]), time)
-                if not np.any(np.abs(others - time) <= 0.2 * span):  # or the two controls switch together
-                    times.append(time)
-    return np.array(times), fresh
+def joined(passages: list[list[Passage]], mesh: Mesh) -> Array:
+    """The times of each control's passages. Those of two controls within one ramp are one: a handover."""
+    times: list[float] = []
+    for own in passages:
+        others = np.array(times)
+        for time, _, _, zone, _ in own:
+            ends, span = slice(zone.start, zone.stop + 1), mesh.widths[zone].sum() + SLIVER * mesh.horizon
+            known = mesh.breaks[ends][mesh.junctions[ends]]
+            time = next(iter(known[np.abs(known - time) <= SAME * span]), time)
+            if not np.any(np.abs(others - time) <= TOGETHER * span):
+                times.append(time)
+    return np.array(times)
 
 
 def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, inwards: range) -> float:
@@ -105,13 +113,14 @@ def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, in
     return time
 
 
-def switches(problem: Problem, iterate: Iterate, law: Array, linear: Flags, constrained: bool) -> tuple[Switch, ...]:
-    found, laws, side = [], Laws(problem, iterate.controls, law, constrained), sides(problem, iterate)
-    lower, upper = problem.bounds
+def switches(problem: Problem, iterate: Iterate, laws: Laws, arcs: dict[int, tuple[int, list[Passage]]]) -> tuple[Switch, ...]:
+    found, (lower, upper) = [], problem.bounds
+    times = joined([own for _, own in arcs.values()], iterate.mesh)
     for j, (name, control) in enumerate(problem.controls.items()):
-        if linear[j]:
-            for each in passages(problem, iterate, side, j):
-                found += [Switch(name, BOUNDS[arc], each.time) for arc in (each.before, each.after) if arc != FREE]
+        if j in arcs:
+            for each in arcs[j][1]:
+                time = float(times[np.abs(times - each.time).argmin()])
+                found += [Switch(name, BOUNDS[arc], time) for arc in (each.before, each.after) if arc != FREE]
         elif lower[j] < upper[j] and not control.stepwise:
             found += [Switch(name, bound, time) for bound in BOUNDS.values() for time, _ in laws.crossings(j, bound)]
     return tuple(sorted(found, key=lambda switch: switch.time))
