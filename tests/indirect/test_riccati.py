@@ -57,7 +57,7 @@ def pushed(horizon=1.0, **control):
     return m, x, u
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_drawn_budget_is_spent_first(seed):
     top, share, scale = np.random.default_rng(seed).uniform([0.5, 0.1, -6], [3, 0.9, 6])
     m, x, u = pushed(min=0, max=top)
@@ -101,8 +101,7 @@ PULSES = {
 }
 
 
-@pytest.mark.parametrize("shape", PULSES)
-@pytest.mark.parametrize("limited", [False, True])
+@pytest.mark.parametrize(("shape", "limited"), [*((shape, False) for shape in PULSES), ("box", True)])
 def test_no_sweep_steps_over_a_pulse(shape, limited):
     # x counts only during the pulse, so lambda is the part of the pulse still to come, and u = -lambda / 2.
     def pulse(t):

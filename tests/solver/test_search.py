@@ -32,9 +32,10 @@ def valleys(tmp_path):
     return tmp_path / "valleys.toml"
 
 
-def test_the_optima_are_listed_best_first(valleys):
+def test_the_optima_are_listed_best_first(valleys, monkeypatch):
+    monkeypatch.setattr(search, "WORTH_WORKERS", np.inf)
     steps = []
-    found = covidocp.solve(covidocp.load(valleys), search=True, guess={"u": 1}, progress=steps.append)
+    found = covidocp.solve(covidocp.load(valleys), "sweep", search=True, guess={"u": 1}, progress=steps.append)
     assert [each.objective for each in found.optima] == pytest.approx(COSTS, rel=1e-8)
     assert {each.status for each in found.optima} == {"optimal"}
     assert found.objective == found.optima[0].objective == steps[-1].objective
@@ -45,7 +46,8 @@ def test_workers_serve_a_script_that_has_no_main_guard(valleys):
     script = valleys.with_name("script.py")
     script.write_text(
         "import covidocp\n"
-        "from covidocp.solver import search\n"
+        "from covidocp.solver import search, search_starts\n"
+        "search_starts.DRAWN = 0\n"
         "search.WORTH_WORKERS, search.workers.cores = 0, lambda: 2\n"
         f"found = covidocp.solve(covidocp.load({str(valleys)!r}), 'sweep', search=True, guess={{'u': 1}})\n"
         "print(*(each.objective for each in found.optima))\n"

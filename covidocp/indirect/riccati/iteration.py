@@ -43,12 +43,13 @@ class Point:
 
 def converge(point: Point, goal: float, settings: Settings, history: list[Step], *, split: bool = True) -> Point:
     """Sweep until less than `goal` is left to gain, or no more can be done."""
-    proximal = 0.0
+    proximal, before = 0.0, settings.seconds_left
     for _ in range(MOST_SWEEPS):
-        if settings.seconds_left < 0:
+        if settings.seconds_left <= max(0.0, before - settings.seconds_left):  # too little for a sweep like the last
             raise TimeoutError
+        before = settings.seconds_left
         course, penalty = point.course, point.penalty
-        direction, proximal = _downhill(Expansion(course, penalty, point.duals), proximal)
+        direction, proximal = _downhill(Expansion(course, penalty, point.duals), proximal, settings)
         if direction is None:
             break
         history.append(Step(len(course.w), 1, course.cost, direction.remainder / penalty.unit))
@@ -68,12 +69,12 @@ def converge(point: Point, goal: float, settings: Settings, history: list[Step],
     return point
 
 
-def _downhill(expansion: Expansion, last: float) -> tuple[Direction | None, float]:
+def _downhill(expansion: Expansion, last: float, settings: Settings) -> tuple[Direction | None, float]:
     """The direction with a smaller proximal term than the last, or else with the least that makes the model convex."""
     proximal = last / 5 if last > LEAST_PROXIMAL else 0.0
     if last < 1 and proximal and (direction := expansion.direction(0.0)):
         return direction, 0.0
-    while proximal < MOST_PROXIMAL:
+    while proximal < MOST_PROXIMAL and settings.seconds_left > 0:
         if direction := expansion.direction(proximal * expansion.penalty.hardness.level):
             return direction, proximal
         proximal = max(8 * proximal, LEAST_PROXIMAL if last else 0.1)
