@@ -82,7 +82,7 @@ class Direct:
                 if trial.goal.reached(answer.estimate) and trial.goal.polished(answer.estimate) and not answer.iterate.provisional:
                     record.add(answer)
                     return answer
-                if before is not blunt and not answer.shortfall < before.shortfall / 3:
+                if not answer.shortfall < (GOOD if before is blunt else before.shortfall / 3):
                     break
         except Stalled as failure:
             log.info("Fixing the arcs failed: %s", failure)

@@ -113,7 +113,7 @@ class CentralPath:
         if np.abs(step / self.scale[:, None]).max() < 1e-2:  # slacks must fit the states that this mesh gives
             self.at = stages.values(self.at.x + step, self.at.y)
         self.s = (
-            np.where(self.soft, np.maximum(self.give * z - self.at.rows, K("ROOM", 1) * room), -self.at.rows)
+            np.where(self.soft, np.maximum(self.give * z - self.at.rows, K("ROOM", 0.03) * room), -self.at.rows)
             * self.inequality
         )
         central = self.mu * self.weights / np.where(self.inequality, self.s, 1.0)
@@ -121,7 +121,7 @@ class CentralPath:
             self.inequality,
             np.clip(
                 z,
-                np.where(self.soft & (z > 0), np.minimum(central, np.maximum(z, central * K("ROOM", 1))), central),
+                np.where(self.soft & (z > 0), np.minimum(central, np.maximum(z, central * K("ROOM", 0.03))), central),
                 100 * central,
             ),
             z,
