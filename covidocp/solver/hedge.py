@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import time
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -40,7 +41,7 @@ FIRST_MISMATCH = 3e-3  # of the weighted slopes, relative to the mean's
 EXACT = 1e-10  # a mismatch that is only rounding, as where the cost does not depend on the row
 CAUTION = 5.0  # times the cost that a mismatch seems to have
 MOST_ROUNDS = 30
-PRICING_SHARE = 0.1  # of the time, that is kept for integrating every row
+PRICING_SHARE = 0.1  # of the time, at least, that is kept for integrating every row
 
 log = logging.getLogger(__name__)
 
@@ -66,11 +67,12 @@ class Hedge:
         self._before: tuple[Slopes, dict[int, float], bool] | None = None
 
     def solve(self, guess: Guess | None) -> Solution:
-        settings, rough, best = self.settings, not self.whole, None
+        rough, best = not self.whole, None
         try:
             if not self.whole:
                 self._begin()
             for _ in range(MOST_ROUNDS):
+                settings = self.settings
                 stack, inner = self._stacked(loosened(settings, ROUGH) if rough else settings, guess, rough)
                 if not inner.has_trajectory:
                     if best is None or inner.status == Status.INFEASIBLE:
@@ -124,7 +126,12 @@ class Hedge:
     def _review(self, stack: Stack, inner: Solution, rough: bool) -> tuple[set[int], float]:
         """The rows that want guarding, and what the weights may have cost. New ones are chosen for the next round."""
         rows, policy = [choosing(row, stack.choices(inner)) for row in self.rows], stack.policy(inner)
-        sizes = price(rows[min(self.guarded)], policy, ROUGH).sizes
+        sizes, began = price(rows[min(self.guarded)], policy, ROUGH).sizes, time.perf_counter()
+        price(rows[0], policy, ROUGH)  # now that all is compiled, this shows how long every row will take at the end
+        needed = min(2 * len(rows) * (time.perf_counter() - began), (self.last_moment - began) / 2)
+        self.settings = dataclasses.replace(
+            self.settings, deadline=min(self.settings.deadline, self.last_moment - needed)
+        )
         breaks = merged(policy.breaks, *bins(self.problem, inner.horizon))
         courses = Courses(rows, policy, breaks, self.settings)
         excess = courses.missed / sizes.constraints

@@ -153,26 +153,27 @@ class Tree:
     def _judge(self, made: Moves, scores: Array) -> None:
         """Take the best of these leaves that keeps the constraints, if it is better than the policy in hand."""
         order = np.argsort(scores[:, 0], kind="stable")
+        if self.best is None and len(order):  # so that there is an answer, should the time run out
+            self._take(made[order[0]])
         while len(order := order[self._hopeful(scores[order], self._margins)]):
             batch, order = np.split(order, [FINALISTS])
             fine = self.periods.simulated(made[batch], self._step / FINER)
             for i in np.argsort(fine[:, 0]):
-                if not self._hopeful(fine[i, None], self._margins / FINER**3)[0] or np.isnan(fine[i]).any():
-                    continue
-                if self.best is not None and np.array_equal(made[batch[i]], self.best):
-                    continue
-                try:
-                    found = price(
-                        self.periods.problem,
-                        self.periods.policy(made[batch[i]]),
-                        self.settings.tol,
-                        self.settings.deadline,
-                    )
-                except BlowUp:
-                    continue
-                if not found.broken(self.settings.tol):
-                    if found.objective < self.cost:
-                        self.best, self.cost = made[batch[i]], found.objective
+                hopeful = self._hopeful(fine[i, None], self._margins / FINER**3)[0] and not np.isnan(fine[i]).any()
+                if hopeful and self._take(made[batch[i]]):
                     # Those that differ only after all is decided, as after a peak, have the very same score.
                     fine[fine[:, 0] == fine[i, 0]] = np.nan
                     order = order[scores[order, 0] != scores[batch[i], 0]]
+
+    def _take(self, made: Moves) -> bool:
+        """Integrate a policy accurately, and keep it if it is the best so far. False if it breaks a constraint."""
+        if self.best is not None and np.array_equal(made, self.best):
+            return True
+        try:
+            found = price(self.periods.problem, self.periods.policy(made), self.settings.tol, self.settings.deadline)
+        except BlowUp:
+            return False
+        kept = not found.broken(self.settings.tol)
+        if kept and found.objective < self.cost:
+            self.best, self.cost = made, found.objective
+        return kept
