@@ -52,7 +52,7 @@ def screened(rest: Route, problem: Problem, settings: Settings, guess: Guess | N
         *(lower + (upper - lower) * _spread(count, len(tried))).tolist(),
     ]
     own = shortened(loosened(settings, ROUGH), SCREEN_SHARE)
-    given = {name: value for name, value in (guess or {}).items() if name in tried}
+    given = {name: value for name, value in (guess or {}).items() if name in tried and not callable(value)}
     laws = {name: law for name, law in (guess or {}).items() if name not in given}
     trials = []
     for point in points:

@@ -33,7 +33,7 @@ from covidocp.simulation.pricing import Price, price
 from .checked import checked
 from .route import Route, loosened, shortened
 
-FEW_STATES = 12  # a stack of no more is solved whole
+FEW_STATES, FEW_IF_FREE = 12, 72  # a stack of no more is solved whole; the second, for a mean without constraints
 ROUGH = 1e-4  # the tol while the rows are still being chosen
 NEAR, FAR = 3e-3, 5e-2  # of a limit: a row that comes so near may bind, and one that stays so far will not
 MOST_ADDED = 3  # rows, for one constraint in one round
@@ -59,7 +59,8 @@ class Hedge:
         self.route, self.problem, self.table, self.risk = route, problem, table, risk
         self.settings, self.last_moment = shortened(settings, 1 - PRICING_SHARE), settings.deadline
         self.rows = [problem.replace(set=values) for values in table]
-        self.whole = bool(tiered(problem)) or len(table) * len(problem.states) <= FEW_STATES
+        few = FEW_STATES if problem.constraints or problem.symbols.peak.numel() or risk != "mean" else FEW_IF_FREE
+        self.whole = bool(tiered(problem)) or len(table) * len(problem.states) <= few
         self.guarded, self._dropped, self._narrowest = set(range(len(table))), set[int](), set[int]()
         self.weights = dict.fromkeys(self.guarded, 1 / len(table))
         self._curvature = np.nan  # the relative cost of a mismatch of the slopes, over its square

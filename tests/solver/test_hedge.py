@@ -22,7 +22,8 @@ def test_uncertain_spread():
     assert solution(150)["S"] == pytest.approx(covidocp.simulate(solution.problem, solution)(150)["S"], rel=1e-7)
 
 
-def test_the_mean_of_many_rows_from_a_few():
+def test_the_mean_of_many_rows_from_a_few(monkeypatch):
+    monkeypatch.setattr("covidocp.solver.hedge.FEW_IF_FREE", 4)
     gain, goal = np.random.default_rng(0).uniform(0.5, 2, (2, 16))
     solution = covidocp.solve(gains()[0].build(), over={"gain": gain, "goal": goal})
     u = (gain * goal).mean() / (1 + (gain**2).mean())
