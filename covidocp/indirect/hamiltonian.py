@@ -11,7 +11,6 @@ from covidocp.base.frozen import Array
 from covidocp.model.compiled import Pointwise
 from covidocp.model.problem import Problem
 
-
 KINKS = {ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_IF_ELSE_ZERO}
 SHARES = (0, 1e-6, 1e-3, 0.03, *np.linspace(0.125, 0.875, 7), 0.97, 1 - 1e-3, 1 - 1e-6, 1)
 

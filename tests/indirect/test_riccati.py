@@ -35,13 +35,13 @@ def test_example(name):
 
 
 def test_multipliers_spans_and_prices():
-    # With the limit l the cost is 4 / (9 l). The limit binds from 3 l to 1 - 3 l, and at the end u = -2 / (3 l).
+    # The limit l binds from 3 l to 1 - 3 l. Between it and an end at x and v, the cost is 2 |v|^3 / (9 (l - x)).
     solution = swept("bryson_denham")
     mu = solution.trajectory.multipliers
     assert mu.widths @ mu.values[:, 0, 0] == pytest.approx(36, rel=1e-3)
     spans = solution.active["x <= 1/9"]
     assert (spans[0][0], spans[-1][1]) == pytest.approx((1 / 3, 2 / 3), abs=0.05)
-    assert dict(solution.shadow_prices) == pytest.approx({"terminal x == 0": -18, "terminal v == -1": -6}, rel=1e-3)
+    assert dict(solution.shadow_prices) == pytest.approx({"terminal x == 0": 18, "terminal v == -1": -6}, rel=1e-3)
 
 
 def test_switches_and_a_free_horizon():

@@ -21,7 +21,7 @@ from .form import NODES
 
 @dataclass(frozen=True)
 class Hardness:
-    """Both shares fall from round to round. `unit` is the size of the cost, and `sizes` are those of the constraints."""
+    """Both shares fall from round to round. `unit` is the size of the cost, and `sizes` those of the constraints."""
 
     level: float  # the share of the cost by which the barriers raise it, at most
     softness: float  # the share of its size by which a constraint gives way, under a multiplier as large as the cost
