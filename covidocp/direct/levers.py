@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -62,10 +63,11 @@ class Levers:
     lower: Array
     upper: Array
     slots: Index
-    inputs: Array  # from an interval's slots to (u, t, the interval's width, the horizon) at each node
+    controls: Array  # from any interval's slots to u at each node
+    times: Array  # from each interval's last slots to (t, its width, the horizon) at each node
     spring: Array  # from its slots to the top modes, whose half squares times the interval's width are the penalty
     stiffness: Array
-    fences: tuple[Array, Array]  # where a bound only limits one solve's move
+    fences: NDArray[np.bool_]  # where a bound only limits one solve's move
 
     @classmethod
     def of(cls, problem: Problem, guess: Iterate, sizes: Sizes, springs: ArrayLike) -> Levers:
@@ -100,17 +102,16 @@ class Levers:
             s, len(smooth), s * len(smooth)
         )
         controls[:, stepwise, s * len(smooth) : -TIMES] = np.eye(stepwise.sum())
-        inputs = np.zeros((count, s, m + 3, width))
-        inputs[:, :, :m] = controls
+        times = np.zeros((count, s, 3, TIMES))
         first, last = (
             np.column_stack(
                 np.broadcast_arrays(1 - along[side], along[side], shares[side:][:count], mesh.breaks[side:][:count])
             )
             for side in (0, 1)
         )
-        inputs[:, :, m, -TIMES:] = first[:, None] * (1 - mesh.nodes[:, None]) + last[:, None] * mesh.nodes[:, None]
-        inputs[:, :, m + 1, -TIMES:] = (last - first)[:, None]
-        inputs[:, :, m + 2, -2:] = 1.0, mesh.horizon
+        times[:, :, 0] = first[:, None] * (1 - mesh.nodes[:, None]) + last[:, None] * mesh.nodes[:, None]
+        times[:, :, 1] = (last - first)[:, None]
+        times[:, :, 2, -2:] = 1.0, mesh.horizon
 
         sprung = (np.arange(s)[:, None] >= s - np.asarray(springs)) & ~stepwise
         stiffness = sprung * STIFFNESS * sizes.objective / mesh.horizon / size**2
@@ -120,19 +121,41 @@ class Levers:
         fences = np.zeros((2, len(start)), dtype=bool)
         fences[:, shifts] = free
         fences[:, end] = earliest > problem.horizon.lower, latest < problem.horizon.upper
-        return cls(mesh, start, scale, least, most, np.hstack(slots), inputs, modes, stiffness, tuple(fences))
+        return cls(mesh, start, scale, least, most, np.hstack(slots), controls, times, modes, stiffness, fences)
 
     @property
     def moving(self) -> bool:
         return bool((self.lower < self.upper)[self.slots[:, -TIMES:]].any())
 
+    @cached_property
+    def inputs(self) -> Array:
+        return self.inputs_of(slice(None))
+
+    def inputs_of(self, intervals: slice) -> Array:
+        """From each interval's slots to (u, t, its width, the horizon) at each node. With many controls it is large."""
+        times, (s, m, width) = self.times[intervals], self.controls.shape
+        inputs = np.zeros((len(times), s, m + 3, width))
+        inputs[:, :, :m], inputs[:, :, m:, -TIMES:] = self.controls, times
+        return inputs
+
     def at_nodes(self, y: Array) -> Array:
-        return (self.inputs @ y[self.slots][:, None, :, None])[..., 0]
+        slots, (s, m, width) = y[self.slots], self.controls.shape
+        u = (slots @ self.controls.reshape(-1, width).T).reshape(-1, s, m)
+        return np.concatenate([u, (self.times @ slots[:, None, -TIMES:, None])[..., 0]], axis=-1)
+
+    def on_slots(self, gradients: Array, *, absolute: bool = False) -> Array:
+        """Gradients in the inputs at the nodes, with or without the times, as gradients in each interval's slots."""
+        _, m, width = self.controls.shape
+        found = gradients[..., :m].reshape(len(gradients), -1) @ self.controls.reshape(-1, width)
+        if gradients.shape[-1] > m:
+            times = np.abs(self.times) if absolute else self.times
+            found[:, -TIMES:] = np.einsum("ksi,ksiw->kw", gradients[..., m:], times)
+        return found
 
     def mesh_at(self, y: Array) -> Mesh:
         if not self.moving:
             return self.mesh
-        ends = np.einsum("kw,kw->k", self.inputs[:, -1, -3], y[self.slots])
+        ends = np.einsum("kw,kw->k", self.times[:, -1, 0], y[self.slots[:, -TIMES:]])
         return dataclasses.replace(self.mesh, breaks=np.append(0.0, ends))
 
     def fenced_in(self, y: Array) -> bool:

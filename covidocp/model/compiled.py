@@ -14,6 +14,7 @@ from covidocp.base.frozen import Array
 
 # Neither MUMPS nor CasADi's expression graphs are safe to use from two threads at once.
 LOCK = threading.RLock()
+CHUNK = 50_000  # numbers in and out of one call: making a larger map takes longer than the calls that it saves
 
 
 class EvaluationError(RuntimeError):
@@ -66,6 +67,7 @@ class Pointwise:
         self.function = ca.Function("pointwise", list(inputs), outputs)
         self._widths = [symbols.nnz() for symbols in inputs]
         self._sizes = [output.nnz() for output in outputs]
+        self._most = max(1, CHUNK // max(1, sum(self._widths + self._sizes)))
         self._maps: dict[int, Buffered] = {}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
@@ -76,21 +78,39 @@ class Pointwise:
         if count == 0:
             return [np.empty((*shape, size)) for size in self._sizes]
         with LOCK:
+            if count > self._most:
+                return self._in_chunks(arrays, shape)
             mapped = self._mapped(count)
             for buffer, array, width in zip(mapped.inputs, arrays, self._widths, strict=True):
                 buffer[: count * width].reshape(*shape, width)[...] = array
             results = zip(mapped(), self._sizes, strict=True)
             return [result[: count * size].reshape(*shape, size).copy() for result, size in results]
 
+    def _in_chunks(self, arrays: list[Array], shape: tuple[int, ...]) -> list[Array]:
+        """What is the same at all points, such as thousands of parameters, is written only once."""
+        mapped, most, count, varying = self._mapped(self._most), self._most, math.prod(shape), []
+        for buffer, array, width in zip(mapped.inputs, arrays, self._widths, strict=True):
+            if array.ndim > 1:
+                varying.append((buffer, np.broadcast_to(array, (*shape, width)).reshape(count, width)))
+            else:
+                buffer.reshape(most, width)[...] = array
+        results = [np.empty((count, size)) for size in self._sizes]
+        for start in range(0, count, most):
+            for buffer, array in varying:
+                part = array[start : start + most]
+                buffer[: part.size] = part.ravel()
+            for result, output in zip(results, mapped(), strict=True):
+                part = result[start : start + most]
+                part[...] = output[: part.size].reshape(part.shape)
+        return [result.reshape(*shape, result.shape[1]) for result in results]
+
     def _mapped(self, count: int) -> Buffered:
         """Mapping a function costs more than evaluating it, so a few maps are kept, and used for fewer points too."""
         for capacity, mapped in self._maps.items():
             if count <= capacity <= 2 * count:
                 return mapped
-        capacity = count + count // 3
-        mapped = Buffered(self.function if capacity == 1 else self.function.map(capacity))
-        if capacity * sum(self._widths + self._sizes) < 1_000_000:
-            if len(self._maps) == 6:
-                del self._maps[next(iter(self._maps))]
-            self._maps[capacity] = mapped
-        return mapped
+        capacity = min(count + count // 3, self._most)
+        if len(self._maps) == 6:
+            del self._maps[next(iter(self._maps))]
+        self._maps[capacity] = Buffered(self.function if capacity == 1 else self.function.map(capacity))
+        return self._maps[capacity]

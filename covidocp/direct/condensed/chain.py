@@ -26,7 +26,10 @@ class Riccati:
         self._T, self._a = T, a
         recursion = _compiled if size**2 * (size + a) < COMPILED else _interpreted
         self._ahead, self._gains = recursion(Q[::-1], T[::-1], P)
-        self._curvatures = Q[:, a:, a:] + T[..., a:].swapaxes(1, 2) @ self._ahead @ T[..., a:]
+        curvatures = Q[:, a:, a:] + T[..., a:].swapaxes(1, 2) @ self._ahead @ T[..., a:]
+        self._roots = _inverse_triangles(np.linalg.cholesky(curvatures))
+        if not np.isfinite(self._roots).all():
+            raise np.linalg.LinAlgError
         self._closed = T[..., :a] - T[..., a:] @ self._gains
 
     def minimum(self, slopes: Array, drifts: Array, last: Array) -> Array:
@@ -35,9 +38,20 @@ class Riccati:
         slopes = slopes + (drifts[:, None] @ self._ahead @ self._T)[:, 0]
         own = slopes[:, :a] - (slopes[:, None, a:] @ self._gains)[:, 0]
         ahead = recurrence(self._closed[::-1].swapaxes(1, 2), own[::-1], last)[-2::-1]
-        pushes = -np.linalg.solve(self._curvatures, (slopes[:, None, a:] + ahead[:, None] @ B).swapaxes(1, 2))
+        pushes = self._roots @ (slopes[:, None, a:] + ahead[:, None] @ B).swapaxes(1, 2)
+        pushes = -(self._roots.swapaxes(1, 2) @ pushes)
         s = recurrence(self._closed, (B @ pushes)[..., 0] + drifts, np.zeros(a))[:-1]
         return np.concatenate([s, (pushes - self._gains @ s[..., None])[..., 0]], axis=1)
+
+
+def _inverse_triangles(L: Array) -> Array:
+    """Of lower triangular matrices, row by row: twice as fast as NumPy's general inverse."""
+    inverses, reciprocals = np.zeros(L.shape), 1 / np.einsum("kii->ki", L)
+    np.einsum("kii->ki", inverses)[...] = reciprocals
+    L = -L * reciprocals[..., None]
+    for i in range(1, L.shape[1]):
+        inverses[:, i : i + 1, :i] = L[:, i : i + 1, :i] @ inverses[:, :i, :i]
+    return inverses
 
 
 def _interpreted(Q: Array, T: Array, P: Array) -> tuple[Array, Array]:
@@ -46,7 +60,6 @@ def _interpreted(Q: Array, T: Array, P: Array) -> tuple[Array, Array]:
     ahead, gains = np.empty((count, a, a)), np.empty((count, size - a, a))
     for Q_k, T_k, P_k, gain in zip(Q, T, ahead[::-1], gains[::-1], strict=True):
         P_k[:], Q_k = P, Q_k + T_k.T.dot(P.dot(T_k))
-        np.linalg.cholesky(Q_k[a:, a:])
         gain[:] = np.linalg.solve(Q_k[a:, a:], Q_k[a:, :a])
         P = Q_k[:a, :a] - Q_k[:a, a:].dot(gain)
         P = 0.5 * (P + P.T)

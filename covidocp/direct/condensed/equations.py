@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,9 @@ from covidocp.base.frozen import Array
 
 from .chain import recurrence
 
-FEW_STATES = 8
+Index = NDArray[np.intp]
+FEW_STATES = 8  # are not worth parting
+SHUFFLING = 8  # what moving an entry of a matrix costs, in operations of an inversion
 
 
 class Condensed:
@@ -19,30 +22,25 @@ class Condensed:
 
     def __init__(self, rates_z: Array, D: Array, weights: Array) -> None:
         count, s, n = self.shape = rates_z.shape[:3]
-        self.rates_z, self._weights = rates_z, weights[:, None]
-        # States that do not act on each other, as in a stack of copies, are eliminated block by block.
-        self._blocks = blocks = _blocks(rates_z[..., :n])
-        nodes, (copies, b) = np.arange(s), blocks.shape
-        within = rates_z[:, :, None, :, :n] if copies == 1 else rates_z[:, :, blocks[:, :, None], blocks[:, None]]
-        within = within.swapaxes(1, 2).reshape(count * copies, s, b, b)
-        self._inverse, base = np.empty((count, copies, s * b, s * b)), D[:, None, 1:, None] * np.eye(b)[:, None]
-        for batch in batches(len(within), base.size):
+        self.rates_z, self._weights, J = rates_z, weights[:, None], rates_z[..., :n]
+        groups, hubs = _parts(J.any(axis=(0, 1)).tobytes(), n) if n > FEW_STATES else ([], np.arange(n))
+        self._parted = Parted(J, D[:, 1:], groups, hubs) if groups else None
+        if self._parted:
+            self.by_start = self.solve(np.broadcast_to(-D[:, :1, None] * np.eye(n), (count, s, n, n)))
+            return
+        self._inverse, base = np.empty((count, s * n, s * n)), D[:, None, 1:, None] * np.eye(n)[:, None]
+        for batch in batches(count, base.size):
             M = np.repeat(base[None], batch.stop - batch.start, axis=0)
-            M[:, nodes, :, nodes, :] -= within[batch].swapaxes(0, 1)
-            self._inverse.reshape(-1, s * b, s * b)[batch] = np.linalg.inv(M.reshape(-1, s * b, s * b))
-        by_start = -(D[:, 0] @ self._inverse.reshape(count, copies, s * b, s, b)).reshape(count, copies, s, b, b)
-        self.by_start = np.zeros((count, s, n, n))
-        self.by_start[:, :, blocks[:, :, None], blocks[:, None]] = by_start.swapaxes(1, 2)
+            np.einsum("kiaib->kiab", M)[...] -= J[batch]
+            self._inverse[batch] = np.linalg.inv(M.reshape(-1, s * n, s * n))
+        self.by_start = -(D[:, 0] @ self._inverse.reshape(count, s * n, s, n)).reshape(count, s, n, n)
 
     def solve(self, right: Array, *, transposed: bool = False) -> Array:
         """The step in each interval's states that a forcing gives, with its first state and its controls at rest."""
-        inverse, (count, s, _) = self._inverse.swapaxes(2, 3) if transposed else self._inverse, self.shape
-        if len(self._blocks) == 1:
-            return (inverse[:, 0] @ right.reshape(count, inverse.shape[2], -1)).reshape(right.shape)
-        steps = inverse @ right[:, :, self._blocks].swapaxes(1, 2).reshape(*inverse.shape[:3], -1)
-        found = np.empty(right.shape)
-        found[:, :, self._blocks] = steps.reshape(count, len(self._blocks), s, -1, *right.shape[3:]).swapaxes(1, 2)
-        return found
+        if self._parted:
+            return self._parted.solve(right.reshape(*self.shape, -1), transposed).reshape(right.shape)
+        inverse = self._inverse.swapaxes(1, 2) if transposed else self._inverse
+        return (inverse @ right.reshape(*inverse.shape[:2], -1)).reshape(right.shape)
 
     def correction(self, defects: Array) -> Array:
         """The step in the states that removes `defects` under unchanged controls."""
@@ -69,18 +67,75 @@ class Condensed:
         return Z
 
 
-def _blocks(jacobians: Array) -> NDArray[np.intp]:
-    """The states in rows of equal length, none of which acts on another. Few are not worth parting."""
-    n = jacobians.shape[-1]
-    if n > FEW_STATES:
-        linked = jacobians.any(axis=(0, 1))
-        linked, first = linked | linked.T | np.eye(n, dtype=bool), np.arange(n)
-        while not np.array_equal(first, lowest := np.where(linked, first, n).min(axis=1)):
-            first = lowest
-        sizes = np.bincount(first)[first]
-        if (sizes == sizes[0]).all():
-            return np.argsort(first, kind="stable").reshape(-1, sizes[0])
-    return np.arange(n)[None]
+class Parted:
+    """The inverse of each interval's equations, where the states fall into small blocks that only some hubs link.
+
+    In a model with ages the hubs are the infectious, and a stack of copies has none. Each of the `groups` holds
+    blocks of one size. Inside, the blocks come first, and the nodes of a state stand together.
+    """
+
+    def __init__(self, J: Array, D: Array, groups: list[Index], hubs: Index) -> None:
+        rest = np.concatenate([blocks.ravel() for blocks in groups])
+        self._order, self._border = np.append(rest, hubs), len(rest) * len(D)
+        self._inverses = [
+            np.linalg.inv(
+                np.kron(np.eye(blocks.shape[1]), D)
+                - _spread(J[:, :, blocks[:, :, None], blocks[:, None]].swapaxes(1, 2))
+            )
+            for blocks in groups
+        ]
+        self._from_hubs = self._within(_spread(J[:, :, rest[:, None], hubs]), transposed=False)
+        self._to_hubs = _spread(J[:, :, hubs[:, None], rest])
+        own = np.kron(np.eye(len(hubs)), D) - _spread(J[:, :, hubs[:, None], hubs])
+        self._schur = np.linalg.inv(own - self._to_hubs @ self._from_hubs)
+
+    def solve(self, right: Array, transposed: bool) -> Array:
+        count, s, n, width = right.shape
+        flat = np.take(right.swapaxes(1, 2), self._order, axis=1).reshape(count, n * s, width)
+        rest, hubs = flat[:, : self._border], flat[:, self._border :]
+        if transposed:
+            hubs[:] = self._schur.swapaxes(1, 2) @ (hubs + self._from_hubs.swapaxes(1, 2) @ rest)
+            rest[:] = self._within(rest + self._to_hubs.swapaxes(1, 2) @ hubs, transposed)
+        else:
+            own = self._within(rest, transposed)
+            hubs[:] = self._schur @ (hubs + self._to_hubs @ own)
+            np.add(own, self._from_hubs @ hubs, out=rest)
+        return np.take(flat.reshape(count, n, s, width).swapaxes(1, 2), np.argsort(self._order), axis=2)
+
+    def _within(self, right: Array, transposed: bool) -> Array:
+        found, start = np.empty(right.shape), 0
+        for inverse in self._inverses:
+            rows, shape = slice(start, start + inverse[0, ..., 0].size), (*inverse.shape[:3], right.shape[-1])
+            inverse = inverse.swapaxes(2, 3) if transposed else inverse
+            np.matmul(inverse, right[:, rows].reshape(shape), out=found[:, rows].reshape(shape))
+            start = rows.stop
+        return found
+
+
+def _spread(J: Array) -> Array:
+    """From a matrix at each node to one for them all."""
+    *batch, s, height, width = J.shape
+    M = np.zeros((*batch, height, s, width, s))
+    np.einsum("...aibi->...iab", M)[...] = J
+    return M.reshape(*batch, height * s, width * s)
+
+
+@lru_cache(maxsize=16)
+def _parts(pattern: bytes, n: int) -> tuple[list[Index], Index]:
+    """Blocks by size, and hubs. The best-linked state of the largest block becomes a hub, while that may pay."""
+    linked = np.frombuffer(pattern, dtype=bool).reshape(n, n)
+    linked, rest = linked | linked.T | np.eye(n, dtype=bool), np.arange(n)
+    least, groups, hubs = n**3 / 2, [], np.arange(n)
+    while (cost := (n - len(rest)) * n * (n - len(rest) + SHUFFLING)) < least:
+        among, first = linked[rest[:, None], rest], np.arange(len(rest))
+        while not np.array_equal(first, lowest := np.where(among, first, n).min(axis=1)):
+            first = lowest[lowest]
+        sizes, order = np.bincount(first)[first], np.argsort(first, kind="stable")
+        if (cost := cost + (sizes**2).sum()) < least:
+            groups = [rest[order[sizes[order] == size]].reshape(-1, size) for size in set(sizes.tolist())]
+            least, hubs = cost, np.delete(np.arange(n), rest)
+        rest = np.delete(rest, np.argmax(among.sum(axis=1) * (sizes == sizes.max())))
+    return groups, hubs
 
 
 def batches(count: int, size: int) -> Iterator[slice]:

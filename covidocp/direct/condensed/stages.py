@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +21,11 @@ from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes
 
 from .equations import Condensed
+
+if TYPE_CHECKING:
+    from covidocp.direct.nlp.sparse import Blocks
+
+    from .marching import Marching
 
 LEAST_SHARE = 1e-3  # of the horizon, that an interval counts for in the barrier; less would drown in rounding
 
@@ -42,7 +48,7 @@ class Stages:
     """An interval hands on to the next its last state, the integrals so far, and the levers that they share."""
 
     def __init__(self, elements: Elements, problem: Problem, levers: Levers, sizes: Sizes) -> None:
-        self.problem, self.levers, self.size = problem, levers, sizes.objective
+        self.problem, self.levers, self.size, self.large = problem, levers, sizes.objective, elements.large
         mesh, slots = levers.mesh, levers.slots
         self.node, self.endpoint = elements.node(levers.moving), elements.endpoint
         self.weights, self.D = quadrature(mesh.nodes), differentiation(mesh.state_nodes)[1:]
@@ -73,16 +79,57 @@ class Stages:
         self.a = self.handed + len(self.carried)
         self.columns = np.concatenate([self.carried, self.chosen])
         self.units = levers.scale[slots][:, self.columns] * np.hstack([shared[:, self.carried], self.own])
-        varying = self.node.varying - n
-        self.by_levers = levers.inputs[:, :, :varying, self.columns] * self.units[:, None, None]
         following = np.vstack([slots[1:], slots[-1:]])[:, self.carried, None]
         self.carry = (following == slots[:, None, self.columns]) & (self.units != 0)[:, None]
-        self.springs = (
-            levers.spring[:, self.columns] * self.units[:, None] * np.sqrt(mesh.widths / self.size)[:, None, None]
-        )
         self.to_end = np.eye(n + 1, self.a)  # from the chain's last state to that of the endpoint's inputs
         self.to_end[n] = 0.0
         self.to_end[n, self.handed :] = (self.carried == slots.shape[1] - 2) * levers.scale[slots[0, -2]]
+
+    @cached_property
+    def by_levers(self) -> Array:
+        return self._by_levers(slice(None))
+
+    @cached_property
+    def sparse_by_levers(self) -> Blocks:
+        """One matrix for each interval, with its nodes' inputs in a column."""
+        from covidocp.direct.nlp.sparse import Blocks
+
+        pattern = self.levers.inputs_of(slice(1))[0] != 0
+        pattern[:, -3:, -TIMES:] = True
+        pattern = np.vstack(pattern[:, : self.node.varying - self.n, self.columns])
+        columns, rows = np.nonzero(pattern.T)
+        nonzeros = [np.vstack(self._by_levers(slice(k, k + 1))[0])[rows, columns] for k in range(len(self.units))]
+        return Blocks(np.array(nonzeros), np.array([rows, columns]), *pattern.shape)
+
+    def _by_levers(self, intervals: slice) -> Array:
+        """From each interval's carried and chosen levers to the inputs that vary at its nodes, besides the states."""
+        inputs = self.levers.inputs_of(intervals)[:, :, : self.node.varying - self.n]
+        return inputs[..., self.columns] * self.units[intervals, None, None]
+
+    @cached_property
+    def springs(self) -> Array:
+        """The Hessian of each interval's springs, in the same levers."""
+        spring, widths = self.levers.spring[:, self.columns], self.levers.mesh.widths[:, None, None]
+        return spring.T @ spring * self.units[:, None] * self.units[..., None] * (widths / self.size)
+
+    def spring_forces(self, y: Array) -> Array:
+        """The springs' gradient in each interval's slots."""
+        levers = self.levers
+        return y[levers.slots] @ levers.spring.T @ levers.spring * (levers.mesh.widths / self.size)[:, None]
+
+    def gathered(self, on_slots: Array) -> Array:
+        """Gradients in each interval's slots, as one in the scaled levers."""
+        levers = self.levers
+        return np.bincount(levers.slots.ravel(), on_slots.ravel()) * levers.scale * (levers.lower < levers.upper)
+
+    def owned(self, values: Array) -> Array:
+        """Each lever's value in the interval that chooses it."""
+        return values[self.levers.slots[:, self.chosen]] * self.own
+
+    def from_owners(self, values: Array) -> Array:
+        found = np.zeros(len(self.levers.scale))
+        found[self.levers.slots[:, self.chosen][self.own]] = values[self.own]
+        return found
 
     def values(self, x: Array, y: Array) -> Values:
         n, levers, p = self.n, self.levers, self.problem.p
@@ -136,7 +183,7 @@ class Stages:
         return rows / max(rows.sum(), 1.0)
 
     def _per_lever(self, values: Array) -> Array:
-        return np.bincount(self.levers.slots.ravel(), np.repeat(values, self.levers.slots.shape[1]))
+        return np.asarray(np.bincount(self.levers.slots.ravel(), np.repeat(values, self.levers.slots.shape[1])), float)
 
     def output_weights(self, costates: Array, z: Array) -> tuple[Array, Array]:
         """The weights of each node's outputs, and of the endpoint's, in the Lagrangian."""
@@ -172,13 +219,27 @@ class Linear:
 
     def __init__(self, stages: Stages, at: Values) -> None:
         self.stages, self.at = stages, at
-        self.jacobians = stages.node.jacobians(at.inputs, stages.problem.p)
+        jacobians = stages.node.sparse_jacobians if stages.large else stages.node.jacobians
+        self.jacobians: Array | Blocks = jacobians(at.inputs, stages.problem.p)
         self.end = np.append(at.x[-1, -1], at.inputs[-1, -1, -1])
         self.end_jacobian = stages.endpoint.jacobians(self.end, stages.problem.p)
 
     @cached_property
-    def equations(self) -> Condensed:
-        return Condensed(self.jacobians[..., : self.stages.n, :], self.stages.D, self.stages.weights)
+    def equations(self) -> Condensed | Marching:
+        stages, J, n = self.stages, self.jacobians, self.stages.n
+        if isinstance(J, np.ndarray):
+            return Condensed(J[..., :n, :], stages.D, stages.weights)
+        from .marching import Marching
+
+        return Marching(J[..., :n, :n], stages.D, stages.weights, np.abs(self.at.x).max(axis=(0, 1)))
+
+    @cached_property
+    def end_rows(self) -> Array:
+        """From the chain's last state to the terminal cost, and to the terminal and integral constraints."""
+        stages, rows = self.stages, self.end_jacobian @ self.stages.to_end
+        integrals = stages.handed - stages.n
+        rows[len(rows) - integrals :, stages.n : stages.handed] += np.eye(integrals)
+        return rows
 
     def costates(self, z: Array) -> Array:
         """The solution of the discrete adjoint equations."""
@@ -188,19 +249,13 @@ class Linear:
 
     def slopes(self, costates: Array, z: Array) -> Array:
         """Of the Lagrangian without the bounds, in each scaled lever."""
-        stages, levers = self.stages, self.stages.levers
-        weights, ends = stages.output_weights(costates, z)
-        own = self._on_slots(weights, self.jacobians, levers.inputs)
-        own += self.at.y[levers.slots] @ levers.spring.T @ levers.spring * (levers.mesh.widths / stages.size)[:, None]
+        stages, (weights, ends) = self.stages, self.stages.output_weights(costates, z)
+        own = stages.levers.on_slots((weights[:, :, None] @ self.jacobians)[:, :, 0, stages.n :])
         own[-1, -2] += ends @ self.end_jacobian[:, -1]
-        return np.bincount(levers.slots.ravel(), own.ravel()) * levers.scale * (levers.lower < levers.upper)
+        return stages.gathered(own + stages.spring_forces(self.at.y))
 
     def terms(self, costates: Array, z: Array) -> Array:
         """The size of what adds up to those slopes."""
-        levers = self.stages.levers
-        own = self._on_slots(*map(np.abs, (self.stages.output_weights(costates, z)[0], self.jacobians, levers.inputs)))
-        return np.bincount(levers.slots.ravel(), own.ravel()) * levers.scale
-
-    def _on_slots(self, weights: Array, jacobians: Array, inputs: Array) -> Array:
-        by_input = weights[:, :, None] @ jacobians[..., self.stages.n :]
-        return (by_input @ inputs[:, :, : by_input.shape[-1]]).sum(axis=(1, 2))
+        stages, weights = self.stages, np.abs(self.stages.output_weights(costates, z)[0])
+        by_input = (weights[:, :, None] @ abs(self.jacobians[..., :, stages.n :]))[:, :, 0]
+        return stages.gathered(stages.levers.on_slots(by_input, absolute=True))

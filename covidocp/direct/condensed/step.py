@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from covidocp.base.frozen import Array
 
 from .chain import Riccati
-from .equations import batches
+from .equations import Condensed, batches
 from .stages import Linear
+
+if TYPE_CHECKING:
+    from .krylov import Krylov
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,14 @@ class Step:
     rows: Array
 
 
+def newton(linear: Linear, costates: Array, z: Array, stiffness: Array) -> Newton | Krylov:
+    if not linear.stages.large:
+        return Newton(linear, costates, z, stiffness)
+    from .krylov import Krylov
+
+    return Krylov(linear, costates, z, stiffness)
+
+
 class Newton:
     """At one point. `stiffness` is that of each row."""
 
@@ -27,8 +39,9 @@ class Newton:
         self.stages, self.at = stages, at = linear.stages, linear.at
         n, a, handed, p = stages.n, stages.a, stages.handed, stages.problem.p
         count, s, _ = at.x.shape
+        assert isinstance(linear.jacobians, np.ndarray) and isinstance(linear.equations, Condensed)
         J = self.jacobians = linear.jacobians
-        self.equations = linear.equations
+        self.equations, self.end_rows = linear.equations, linear.end_rows
         weights, end_weights = stages.output_weights(costates, z)
         self.hessians = stages.node.hessians(at.inputs, p, weights)
 
@@ -47,12 +60,10 @@ class Newton:
         flat = Z.reshape(count, -1, Z.shape[-1])
         for batch in batches(count, Z[0].size):
             Q[batch] += flat[batch].swapaxes(1, 2) @ (self.hessians[batch] @ Z[batch]).reshape(flat[batch].shape)
-        Q[:, handed:, handed:] += stages.springs.swapaxes(1, 2) @ stages.springs
+        Q[:, handed:, handed:] += stages.springs
         self._diagonal = np.arange(a, Z.shape[-1])
-        Q[:, self._diagonal, self._diagonal] += np.where(stages.own, self._per_slot(stages.on_levers(low, high)), 1.0)
+        Q[:, self._diagonal, self._diagonal] += np.where(stages.own, stages.owned(stages.on_levers(low, high)), 1.0)
 
-        self.end_rows = linear.end_jacobian @ stages.to_end
-        self.end_rows[len(self.end_rows) - (handed - n) :, n:handed] += np.eye(handed - n)
         self.end_hessian = stages.to_end.T @ stages.endpoint.hessians(linear.end, p, end_weights) @ stages.to_end
         self.scaled_ends = self.end_rows[1:] * stages.factors[stages.ends, None]
         self.P = self.end_hessian + self.scaled_ends.T @ (ends[:, None] * self.scaled_ends)
@@ -60,7 +71,7 @@ class Newton:
     def factorise(self, shift: Array) -> None:
         """With this curvature added in each lever. Raises LinAlgError if the step would not be a minimum."""
         Q = self.Q.copy()
-        Q[:, self._diagonal, self._diagonal] += self._per_slot(shift)
+        Q[:, self._diagonal, self._diagonal] += self.stages.owned(shift)
         self._riccati = Riccati(Q, self.T, self.P)
 
     def step(self, z: Array, defects: Array, residuals: Array, stiffness: Array) -> Step:
@@ -75,24 +86,19 @@ class Newton:
         weights[..., stages.integrals] = 0.0
         gradients = weights[:, :, None] @ J + drift[:, :, None] @ self.hessians
         slopes = (gradients.reshape(len(J), 1, -1) @ self.Z.reshape(len(J), -1, self.Z.shape[-1]))[:, 0]
-        modes = (self.at.y[levers.slots] @ levers.spring.T) * np.sqrt(levers.mesh.widths / stages.size)[:, None]
-        slopes[:, handed:] += (modes[:, None] @ stages.springs)[:, 0]
+        slopes[:, handed:] += stages.spring_forces(self.at.y)[:, stages.columns] * stages.units
         low, high, _, _ = stages.split(z)
-        slopes[:, a:] += self._per_slot(stages.on_levers(-low, high))
+        slopes[:, a:] += stages.owned(stages.on_levers(-low, high))
         drifts = np.zeros((len(J), a))
         drifts[:, :n] = drift[:, -1, :n]
         drifts[:, n:handed] = stages.weights @ (J[:, :, n + 1 : first_path] @ drift[..., None])[..., 0]
 
         v = self._riccati.minimum(slopes, drifts, end_weights @ self.end_rows)
         nodes, end = (self.Z @ v[:, None, :, None])[..., 0] + drift, self.T[-1] @ v[-1] + drifts[-1]
-        y = np.zeros(len(levers.scale))
-        y[levers.slots[:, stages.chosen][stages.own]] = v[:, a:][stages.own]
+        y = stages.from_owners(v[:, a:])
         return Step(nodes[..., :n], y * levers.scale, self._row_steps(nodes, end, y))
 
     def _row_steps(self, nodes: Array, end: Array, y: Array) -> Array:
         stages = self.stages
         along = stages.blend @ (self.jacobians[:, :, stages.integrals.stop :] @ nodes[..., None]).swapaxes(1, 2)
         return np.concatenate([-y[stages.low], y[stages.high], along.ravel(), self.scaled_ends @ end])
-
-    def _per_slot(self, values: Array) -> Array:
-        return values[self.stages.levers.slots[:, self.stages.chosen]] * self.stages.own

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import casadi as ca
 import numpy as np
@@ -13,6 +13,12 @@ from covidocp.base.frozen import Array
 from covidocp.model.compiled import Pointwise
 from covidocp.model.equations import rows
 from covidocp.model.problem import Problem
+
+if TYPE_CHECKING:
+    from .sparse import Blocks
+
+
+MANY_STATES = 8000  # from here on, a dense Newton step costs more than one by conjugate gradients
 
 
 class Element(Protocol):
@@ -66,6 +72,18 @@ class SymbolicElement:
     def hessians(self, z: Array, p: Array, weights: Array) -> Array:
         return _dense(self._hessian(z, p, weights)[0], self._hessian_places, self.varying, self.varying)
 
+    # And as sparse ones, for which SciPy is worth its import.
+
+    def sparse_jacobians(self, z: Array, p: Array) -> Blocks:
+        from .sparse import Blocks
+
+        return Blocks(self._jacobian(z, p)[0], self._jacobian_places, self.outputs, self.varying)
+
+    def sparse_hessians(self, z: Array, p: Array, weights: Array) -> Blocks:
+        from .sparse import Blocks
+
+        return Blocks(self._hessian(z, p, weights)[0], self._hessian_places, self.varying, self.varying)
+
     def _mapped(self, pointwise: Pointwise, z: ca.MX, p: Array, *more: ca.MX) -> ca.MX:
         count = z.numel() // self.inputs
         parameters = ca.repmat(ca.DM(p), 1, count)
@@ -97,6 +115,7 @@ class Elements:
         self.on_states = np.array(
             [not ca.depends_on(g[i], smooth) for i in path], dtype=bool
         )  # of the path constraints
+        self.large = s.x.numel() >= MANY_STATES
         self._nodes: dict[bool, SymbolicElement] = {}
 
     def node(self, moving: bool = False) -> SymbolicElement:
