@@ -60,7 +60,9 @@ class Direct:
         while True:
             record.add(answer)
             if state.wants_sharp(answer):
-                answer = self._sharpened(record, state, answer)
+                state.sharp = self._sharpened(state, answer)
+            if sharp := state.sharp_for(answer):
+                record.add(answer := sharp)
             if state.is_done(answer):
                 candidate = solution(record, self.name, answer)
                 self.memory.keep(candidate, answer, start.warm)
@@ -69,24 +71,20 @@ class Direct:
             state.refine(answer)
             answer = self._solve(state)
 
-    def _sharpened(self, record: Record, state: State, blunt: Answer) -> Answer:
-        """The answer with exact passages between its arcs, if that meets the goal; or else the one that was given."""
-        trial, answer = dataclasses.replace(state, shortfalls=[]), blunt
+    def _sharpened(self, state: State, blunt: Answer) -> Answer | None:
+        """The answer with exact passages between its arcs, refined for as long as that helps."""
+        trial, answers = dataclasses.replace(state, shortfalls=[]), [blunt]
         try:
-            for _ in range(MOST_SHARP_MESHES):
-                trial.refine(answer, sharp=True)
-                before, answer = answer, self._solve(trial)
+            while len(answers) <= MOST_SHARP_MESHES and (len(answers) == 1 or not state.accepts(answers[-1])):
+                trial.refine(answers[-1], sharp=True)
+                answer = self._solve(trial)
                 log.info("With its arcs fixed, the error on %d intervals is %.1e", len(answer.iterate.mesh), answer.shortfall)
-                if answer.iterate.objective - answer.doubt > blunt.iterate.objective + blunt.doubt:
-                    break
-                if trial.goal.reached(answer.estimate) and trial.goal.polished(answer.estimate) and not answer.iterate.provisional:
-                    record.add(answer)
-                    return answer
-                if not answer.shortfall < (GOOD if before is blunt else before.shortfall / 3):
-                    break
+                if not answer.shortfall < max(answers[-1].shortfall / 3 if answers[1:] else GOOD, state.goal.objective):
+                    return answer if answer.shortfall < GOOD else None
+                answers.append(answer)
         except Stalled as failure:
             log.info("Fixing the arcs failed: %s", failure)
-        return blunt
+        return answers[-1] if answers[1:] else None
 
     def _solve(self, state: State) -> Answer:
         iterate = state.engines.solve(state.guess, state.sizes, state.effort)

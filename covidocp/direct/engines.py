@@ -72,12 +72,12 @@ class Engines:
             except (Stalled, np.linalg.LinAlgError) as failure:
                 failures.append(failure if isinstance(failure, Stalled) else Stalled("the equations are singular"))
                 log.info("%s gave up: %s", name, failures[-1])
-                if self.settings.seconds_left <= 0 or failures[-1].broken or (guess.pins is not None and name != "IPOPT"):
+                if self.settings.seconds_left <= 0 or failures[-1].broken or failures[-1].runaway or (guess.pins is not None and name != "IPOPT"):
                     break
             else:
                 log.info("%s took %d steps", name, iterate.iterations)
                 leads = not (self.condenses or effort.gain or name == "IPOPT")
-                return dataclasses.replace(iterate, provisional=iterate.provisional or leads, pins=guess.pins)
+                return dataclasses.replace(iterate, provisional=iterate.provisional or leads, pins=guess.pins, tight=guess.tight)
         raise Stalled(str(failures[-1]), any(failure.runaway for failure in failures))
 
     def _plain(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:

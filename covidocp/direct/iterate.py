@@ -15,7 +15,7 @@ from covidocp.model.piecewise import Piecewise
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Margins, Sizes
 
-from .mesh import Mesh, basis
+from .mesh import Flags, Mesh, basis
 
 NEGLIGIBLE = 1e-2  # of the size at which a state matters: below that, its relative errors do not
 
@@ -59,6 +59,7 @@ class Iterate:
     stiffness: Array | float = 0.0  # with which each control's top mode was held down
     errors: Array | None = None  # in a guess: the estimated error that each interval is to mend
     pins: NDArray[np.intp] | None = None  # -1 or 1 for each Bernstein coefficient that is held on its min or max
+    tight: Flags | None = None  # (intervals, path constraints, nodes): where one is held as an equality
 
     @cached_property
     def states(self) -> Piecewise:

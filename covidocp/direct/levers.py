@@ -68,6 +68,7 @@ class Levers:
     spring: Array  # from its slots to the top modes, whose half squares times the interval's width are the penalty
     stiffness: Array
     fences: NDArray[np.bool_]  # where a bound only limits one solve's move
+    tight: NDArray[np.bool_]
 
     @classmethod
     def of(cls, problem: Problem, guess: Iterate, sizes: Sizes, springs: ArrayLike) -> Levers:
@@ -117,11 +118,12 @@ class Levers:
         stiffness = sprung * STIFFNESS * sizes.objective / mesh.horizon / size**2
         norms = np.sqrt(stiffness / (2 * np.arange(s)[:, None] + 1))
         modes = (norms[..., None] * np.tensordot(basis(s).to_modes, controls, 1))[sprung]
+        tight = np.zeros(guess.densities.swapaxes(1, 2).shape, dtype=bool) if guess.tight is None else guess.tight
         start, scale, least, most = y.arrays()
         fences = np.zeros((2, len(start)), dtype=bool)
         fences[:, shifts] = free
         fences[:, end] = earliest > problem.horizon.lower, latest < problem.horizon.upper
-        return cls(mesh, start, scale, least, most, np.hstack(slots), controls, times, modes, stiffness, fences)
+        return cls(mesh, start, scale, least, most, np.hstack(slots), controls, times, modes, stiffness, fences, tight)
 
     @property
     def moving(self) -> bool:
@@ -186,11 +188,13 @@ def _stretching(problem: Problem, mesh: Mesh) -> tuple[Array, float, float]:
     return ((mesh.breaks - anchor) / (horizon - anchor)).clip(0), earliest, latest
 
 
-def path_rows(problem: Problem, mesh: Mesh, on_states: NDArray[np.bool_]) -> Array:
+def path_rows(levers: Levers, on_states: NDArray[np.bool_]) -> Array:
     """From each path constraint's values at the nodes to what must keep it: (intervals, constraints, rows, nodes).
 
-    No control can mend the first coefficients of a constraint on the states that binds at the start.
+    No control can mend the first coefficients of a constraint on the states that binds at the start, or at the
+    end of a tight arc; so there the values themselves count.
     """
+    mesh, tight = levers.mesh, np.pad(levers.tight[..., 0], ((1, 1), (0, 0)))
     rows = np.tile(basis(mesh.degree).to_coefficients, (len(mesh), len(on_states), 1, 1))
-    rows[0, on_states] = np.eye(mesh.degree)
+    rows[0, on_states] = rows[tight[:-2] | tight[1:-1] | tight[2:]] = np.eye(mesh.degree)
     return rows

@@ -18,7 +18,7 @@ from covidocp.simulation.failure import BlowUp
 from .error.estimate import Estimate
 from .iterate import Iterate, Stalled
 from .mesh import Flags
-from .structure.arcs import Passage, passages, sides
+from .structure.arcs import Arcs, joined, passages, sides
 from .structure.kinks import Laws
 
 log = logging.getLogger(__name__)
@@ -44,8 +44,9 @@ class Answer:
         return sides(self.problem, self.iterate, self.estimate.idle)
 
     @cached_property
-    def arcs(self) -> dict[int, tuple[int, list[Passage]]]:
-        return {j: passages(self.problem, self.iterate, self.sides, j) for j in np.flatnonzero(self.linear).tolist()}
+    def arcs(self) -> Arcs:
+        linear = np.flatnonzero(self.linear).tolist()
+        return joined({j: passages(self.problem, self.iterate, self.sides, j) for j in linear}, self.iterate.mesh)
 
     @cached_property
     def laws(self) -> Laws:
@@ -90,7 +91,7 @@ class Record:
         return self.best is not None and self.best.shortfall < CLOSE
 
     def beat(self, cost: float, start: Iterate) -> None:
-        self.ceiling, self.fallback = min(self.ceiling, cost + TRIAL_ERROR * abs(cost)), start
+        self.ceiling, self.fallback = min(self.ceiling, cost + TRIAL_ERROR * abs(cost)), start if self.problem.constraints else None
 
     def fail(self, failure: Stalled) -> None:
         log.info("Giving up this start: %s", failure)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import math
 from dataclasses import dataclass, field
@@ -22,7 +23,7 @@ from .structure.known import with_known_breaks
 
 log = logging.getLogger(__name__)
 
-PATIENCE = 4  # meshes, in which the error must halve
+PATIENCE = 3  # meshes, in which the error must halve
 MOST_INTERVALS, MOST_VARIABLES = 3000, 400_000
 MOST_POLISHING = 3  # meshes spent on the trajectories once the objective is within tol
 TRUSTED = K("TR", 1e-5)  # the error below which the arcs are likely to be right
@@ -50,6 +51,7 @@ class State:
     damping: float = 0.0
     polishing: int = 0
     sharpenings: int = 0
+    sharp: Answer | None = None
     shortfalls: list[float] = field(default_factory=list)
 
     @classmethod
@@ -90,9 +92,22 @@ class State:
         counts = [len(passages) for _, passages in answer.arcs.values()]
         if self.phase in (Phase.SCREEN, Phase.SURVEY) or not 0 <= max(counts, default=-1) <= MOST_PASSAGES or answer.iterate.pins is not None:
             return False
-        wanted = (self.sharpenings == 0 and answer.shortfall < TRUSTED) or (self.sharpenings < 2 and self.goal.reached(answer.estimate))
+        wanted = (self.sharpenings == 0 and answer.shortfall < TRUSTED) or (self.sharpenings < 2 and self.goal.reached(answer.estimate) and not self.sharp_for(answer))
         self.sharpenings += wanted * (1 + self.goal.reached(answer.estimate))
         return wanted
+
+    def sharp_for(self, blunt: Answer) -> Answer | None:
+        """The sharp answer, if it meets the goal: by its own estimate, or by costing no more than one that does."""
+        if self.sharp is None or self.sharp.iterate.objective - self.sharp.doubt > blunt.iterate.objective + blunt.doubt:
+            return None
+        estimate = self.sharp.estimate
+        excess = max(self.sharp.iterate.objective - blunt.iterate.objective, 0.0) / estimate.sizes.objective
+        vouched = dataclasses.replace(estimate, gaps=0 * estimate.gaps, barrier=blunt.shortfall + excess)
+        options = self.sharp, dataclasses.replace(self.sharp, estimate=vouched)
+        return next(filter(self.accepts, options), None)
+
+    def accepts(self, answer: Answer) -> bool:
+        return self.goal.reached(answer.estimate) and self.goal.polished(answer.estimate) and not answer.iterate.provisional
 
     def is_done(self, answer: Answer) -> bool:
         if (
@@ -109,7 +124,7 @@ class State:
 
     def tighten(self, answer: Answer) -> None:
         self.goal = self.goal.tightened(answer.estimate.error, self.engines.settings.tol)
-        self.polishing, self.shortfalls = MOST_POLISHING - 1, []
+        self.polishing, self.shortfalls, self.sharp, self.sharpenings = MOST_POLISHING - 1, [], None, 1
         self._enter(Phase.TIGHTEN)
 
     def refine(self, answer: Answer, sharp: bool = False) -> None:

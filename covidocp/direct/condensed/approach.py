@@ -27,6 +27,7 @@ from .stages import Linear, Stages, Values
 BARRIER = K("MU0", 1e-2)  # also the relative gain at which the approach ends
 PENALTY = K("PEN", 600)  # of a violation as large as its constraint, against the largest objective so far
 MOST_PENALTY = 1e6
+UNBOUNDED = 1e8  # times the cost of the start
 BROKEN, STIFFEN, MOST_STIFFENINGS = 0.1, 30, 3  # a larger relative violation at a minimum multiplies the penalty
 RESCALE = 5  # the factor by which the objective may move away from its scale
 KEEP = 0.1  # of a lever's distance to its bound, in one step
@@ -44,6 +45,7 @@ def approach(
 ) -> Iterate:
     """Near the minimum under the strongest barrier, on a mesh that resolves it. Raises Stalled."""
     count, stiffenings, penalty, most = 0, 0, PENALTY, max(MOST_INTERVALS, 2 * len(guess.mesh))
+    first = sizes.objective
     while len(guess.mesh) <= most:
         stages = Stages(elements, problem, Levers.of(problem, guess, sizes, springs), sizes)
         path = _Cautious(stages, guess, sizes, penalty, damping)
@@ -61,6 +63,8 @@ def approach(
         fresh, stiffer = guess.sizes(problem), done and broken
         own = fresh.objective / sizes.objective
         scale = own + float(path.give @ path.z**2) / 2
+        if guess.objective < -UNBOUNDED * first:
+            raise Stalled("the states or controls grow without limit", runaway=True)
         if stiffer and (stiffenings := stiffenings + 1) > MOST_STIFFENINGS:
             raise Stalled("the constraints stay violated under ever higher penalties", broken=True)
         if count >= MOST_STEPS or (done and not (stiffer or rough.any() or guess.provisional or scale < 1 / RESCALE)):

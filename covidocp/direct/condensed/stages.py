@@ -58,13 +58,13 @@ class Stages:
 
         relations = np.array([constraint.relation for constraint in problem.constraints], dtype=str)
         self.factors = np.where(relations == ">=", -1.0, 1.0) / sizes.constraints
-        self.blend = path_rows(problem, mesh, elements.on_states) * self.factors[self.path, None, None]
+        self.blend = path_rows(levers, elements.on_states) * self.factors[self.path, None, None]
         free = levers.lower < levers.upper
         self.low, self.high = (np.flatnonzero(free & np.isfinite(bound)) for bound in (levers.lower, levers.upper))
         self.bounds = len(self.low) + len(self.high)
-        along = np.broadcast_to(relations[self.path, None], self.blend.shape[:3])
+        along = levers.tight | (relations[self.path, None] == "==")
         self.equality = np.concatenate(
-            [np.zeros(self.bounds, dtype=bool), along.ravel() == "==", relations[self.ends] == "=="]
+            [np.zeros(self.bounds, dtype=bool), along.ravel(), relations[self.ends] == "=="]
         )
         self.spans = np.maximum(mesh.widths / mesh.horizon, LEAST_SHARE) / mesh.degree
         self.metric = self._per_lever(mesh.widths / mesh.horizon / mesh.degree)

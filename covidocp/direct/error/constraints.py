@@ -25,14 +25,16 @@ class Limits:
     binds: Flags  # (intervals, Bernstein coefficients, path constraints): the price is greater than the slack
     violation: Array  # of the worst constraint
     cost: Array  # of keeping further inside than the constraints ask, or the gain of overshooting
-    touches: Flags  # likewise, where it binds and the constraint is all but an equality
+    on_states: Flags  # of each constraint
+    slack: Array  # at even times, one for each of those coefficients
+    touches: Flags  # where it binds and the constraint is all but an equality
 
     @classmethod
     def of(cls, problem: Problem, iterate: Iterate, sizes: Sizes, on_states: Flags) -> Limits:
         mesh, path, margins = iterate.mesh, problem.indices("path"), Margins.of(problem)
         if not path:
             nothing = np.zeros(len(mesh))
-            return cls(np.zeros(iterate.densities.shape, dtype=bool), nothing, nothing, np.zeros(iterate.densities.shape, dtype=bool))
+            return cls(np.zeros(iterate.densities.shape, dtype=bool), nothing, nothing, on_states, iterate.densities, np.zeros(iterate.densities.shape, dtype=bool))
         states, controls, size = iterate.states, iterate.controls, sizes.constraints[path]
         points = np.tile(np.append(POINTS, mesh.nodes), (len(mesh), 1))
         between, nodal = np.split(-margins.path(problem, states, controls, points) / size, [len(POINTS)], axis=1)
@@ -50,12 +52,17 @@ class Limits:
         gaps = fine[:, np.linspace(0, len(FINE) - 1, mesh.degree).astype(int)]
         least = np.where(binds, gaps, np.inf).min(axis=(0, 1))
         touches = binds & (gaps <= np.maximum(least.clip(0) * 2, max(TOUCH, 30 * iterate.barrier)))
-        return cls(binds, (-fine).max(axis=(1, 2)).clip(0), (masses * slack * on_states).sum(axis=(1, 2)), touches)
+        return cls(binds, (-fine).max(axis=(1, 2)).clip(0), (masses * slack * on_states).sum(axis=(1, 2)), on_states, gaps, touches)
 
     @property
     def binding(self) -> Flags:
         """The intervals in which some constraint binds somewhere."""
         return np.asarray(self.binds.any(axis=(1, 2)))
+
+    @property
+    def held(self) -> Flags:
+        """(intervals, path constraints): where states stay at a limit throughout."""
+        return np.asarray(self.binds.all(axis=1) & self.on_states)
 
     @property
     def joining(self) -> Flags:

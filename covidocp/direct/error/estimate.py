@@ -209,7 +209,7 @@ class Estimator:
         # Along an arc, a multiplier of the wrong sign says that the constraint should be left for a while.
         wrong = (
             np.where(signs * iterate.densities < 0, iterate.densities, 0.0)
-            * (limits.binds.all(axis=1) & self._on_states)[:, None]
+            * limits.held[:, None]
         )
         if wrong.any():
             t, u = mesh.times(mesh.nodes)[..., None], np.clip(iterate.u, *problem.bounds)

@@ -13,7 +13,6 @@ from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import DEGREE, Flags, Mesh
 from covidocp.direct.record import Answer
 from covidocp.direct.starts.simulated import INTERVALS
-from covidocp.direct.structure.arcs import joined
 from covidocp.direct.structure.known import with_known_breaks
 from covidocp.direct.structure.sharp import sharpened
 from covidocp.model.problem import Problem
@@ -50,9 +49,9 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
     pieces[inside] = pieces[inside].clip(max=KINK_PIECES)
     mesh = old.split(np.where(old.widths < NARROWEST * old.horizon, 1, pieces)).of_degree(DEGREE)
     if linear.any() and not sharp:
-        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(joined(moving, old), "junctions")
+        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(np.array(sorted({each.time for own in moving for each in own})), "junctions")
     mesh = with_known_breaks(problem, mesh.through(kinks))
-    guess = sharpened(problem, iterate, mesh, answer.arcs) if sharp else dataclasses.replace(iterate.on(mesh), pins=None)
+    guess = sharpened(problem, iterate, mesh, answer.arcs, estimate.limits.held) if sharp else dataclasses.replace(iterate.on(mesh), pins=None, tight=None)
     mesh = guess.mesh
     errors = np.diff(np.interp(mesh.breaks, old.breaks, np.append(0.0, np.cumsum(estimate.objective))))
     return dataclasses.replace(guess, errors=errors)

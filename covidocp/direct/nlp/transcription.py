@@ -77,7 +77,7 @@ class Transcription(ABC):
             modes, squares = nlp.copies(_half_square(len(problem.parameters)), (len(levers.mesh), len(levers.spring)))
             nlp.feed.add(modes, frame.slots[:, None], levers.spring)
             nlp.collect.add(OBJECTIVE, squares, levers.mesh.widths[:, None, None])
-        blend = path_rows(problem, levers.mesh, self.elements.on_states)
+        blend = path_rows(levers, self.elements.on_states)
         constraints = _constrain(nlp, problem, guess, sizes, dynamics, blend, at_end[1:], elastic)
 
         result = ipopt.solve(nlp, effort, guess.costates is not None, settings)
@@ -134,9 +134,9 @@ def _constrain(
             nlp.linear.add(OBJECTIVE, slack, 1 / size)
         for relation in ["<=", ">="] if elastic and constraint.relation == "==" else [constraint.relation]:
             multiplier = guess.masses[..., j] if constraint.kind == "path" else guess.multipliers[i]
-            where = nlp.rows.add(
-                multiplier, size, -np.inf if relation == "<=" else 0, np.inf if relation == ">=" else 0
-            )
+            tight = guess.tight[:, j] if constraint.kind == "path" and guess.tight is not None else False
+            lower, upper = (np.where(tight | (relation != free), 0.0, end) for free, end in (("<=", -np.inf), (">=", np.inf)))
+            where = nlp.rows.add(multiplier, size, lower, upper)
             if constraint.kind == "path":
                 nlp.collect.add(where[..., None], dynamics.path[:, None, :, j], blend[:, j])
             else:

@@ -21,6 +21,8 @@ MIN, FREE, MAX = -1, 0, 1
 BOUNDS: dict[int, Literal["min", "max"]] = {MIN: "min", MAX: "max"}
 BRIEF = 1e-6  # of the horizon: a shorter pulse is the work of the barrier
 SAME, TOGETHER = 0.02, 0.5  # of a ramp's width: a passage this close is that of a junction, or of another control
+HANDOVER = 0.1  # of its arc
+NEARLY = 1e-4  # a smaller relative slack does not end a span
 JUMP = 0.02  # of a control's size: a smaller step between two arcs is taken for a kink
 
 
@@ -32,6 +34,9 @@ class Passage(NamedTuple):
     after: int
     zone: slice
     jumps: bool = True
+
+
+Arcs = dict[int, tuple[int, list[Passage]]]  # for each linear control, its first arc and its passages
 
 
 def sides(problem: Problem, iterate: Iterate, idle: Flags | bool = False) -> NDArray[np.intp]:
@@ -85,18 +90,22 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
     return int(labels[arcs[0][0]]) if arcs else FREE, found
 
 
-def joined(passages: list[list[Passage]], mesh: Mesh) -> Array:
-    """The times of each control's passages. Those of two controls within one ramp are one: a handover."""
-    times: list[float] = []
-    for own in passages:
-        others = np.array(times)
-        for time, _, _, zone, _ in own:
-            ends, span = slice(zone.start, zone.stop + 1), mesh.widths[zone].sum() + SLIVER * mesh.horizon
-            known = mesh.breaks[ends][mesh.junctions[ends]]
-            time = next(iter(known[np.abs(known - time) <= SAME * span]), time)
-            if not np.any(np.abs(others - time) <= TOGETHER * span):
-                times.append(time)
-    return np.array(times)
+def joined(arcs: Arcs, mesh: Mesh) -> Arcs:
+    """With one time for passages that are one: those within a ramp, and a handover from one free control to another."""
+    found: Arcs = {}
+    for j, (first, own) in arcs.items():
+        own, edges = list(own), [0.0, *(each.time for each in own), mesh.horizon]
+        for i, each in enumerate(own):
+            ends, span = slice(each.zone.start, each.zone.stop + 1), mesh.widths[each.zone].sum() + SLIVER * mesh.horizon
+            free = edges[i + 1] - edges[i] if each.before == FREE else edges[i + 2] - edges[i + 1]
+            times = [time for time in mesh.breaks[ends][mesh.junctions[ends]] if abs(time - each.time) <= SAME * span]
+            for other in (other for _, passages in found.values() for other in passages):
+                handover = FREE == other.before == each.after or FREE == other.after == each.before
+                if abs(other.time - each.time) <= max(TOGETHER * span, handover * HANDOVER * free):
+                    times.insert(0, other.time)
+            own[i] = each._replace(time=float(times[0])) if times else each
+        found[j] = first, own
+    return found
 
 
 def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, inwards: range) -> float:
@@ -113,26 +122,19 @@ def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, in
     return time
 
 
-def switches(problem: Problem, iterate: Iterate, laws: Laws, arcs: dict[int, tuple[int, list[Passage]]]) -> tuple[Switch, ...]:
+def switches(problem: Problem, iterate: Iterate, laws: Laws, arcs: Arcs) -> tuple[Switch, ...]:
     found, (lower, upper) = [], problem.bounds
-    times = joined([own for _, own in arcs.values()], iterate.mesh)
     for j, (name, control) in enumerate(problem.controls.items()):
         if j in arcs:
             for each in arcs[j][1]:
-                time = float(times[np.abs(times - each.time).argmin()])
-                found += [Switch(name, BOUNDS[arc], time) for arc in (each.before, each.after) if arc != FREE]
+                found += [Switch(name, BOUNDS[arc], each.time) for arc in (each.before, each.after) if arc != FREE]
         elif lower[j] < upper[j] and not control.stepwise:
             found += [Switch(name, bound, time) for bound in BOUNDS.values() for time, _ in laws.crossings(j, bound)]
     return tuple(sorted(found, key=lambda switch: switch.time))
 
 
-def binding_spans(mesh: Mesh, binds: Flags) -> tuple[tuple[float, float], ...]:
-    """The spans of time on which a constraint binds. One that is only touched gives a very short one."""
-    t, spans, last_stop = mesh.times(np.linspace(0, 1, mesh.degree)).ravel(), list[tuple[float, float]](), 0
-    for start, stop in runs(binds.ravel()):
-        if binds.flat[start]:
-            # Along an arc, the discrete multiplier may skip a few coefficients.
-            begin = spans.pop()[0] if spans and start - last_stop <= mesh.degree else float(t[start])
-            spans.append((begin, float(t[stop - 1])))
-            last_stop = stop
-    return tuple(spans)
+def binding_spans(mesh: Mesh, slack: Array, touches: Flags) -> tuple[tuple[float, float], ...]:
+    """From the first to the last touch in each stretch of little slack. A single touch gives a very short span."""
+    t, near = mesh.times(np.linspace(0, 1, mesh.degree)).ravel(), (touches | (slack < NEARLY)).ravel()
+    stretches = (t[start:stop][touches.ravel()[start:stop]] for start, stop in runs(near))
+    return tuple((float(times[0]), float(times[-1])) for times in stretches if len(times))

@@ -16,30 +16,40 @@ from covidocp.direct.mesh import Flags, Mesh
 from covidocp.model.piecewise import lagrange, merged
 from covidocp.model.problem import Problem
 
-from .arcs import FREE, Passage, joined
+from .arcs import FREE, Arcs
 
+MOSTLY = 0.9
 CLUSTER = 0.4  # of the usual width in an arc: a break closer to its end belongs to the ramp
 
 
-def sharpened(problem: Problem, iterate: Iterate, mesh: Mesh, arcs: dict[int, tuple[int, list[Passage]]]) -> Iterate:
+def sharpened(problem: Problem, iterate: Iterate, mesh: Mesh, arcs: Arcs, held: Flags) -> Iterate:
     """`iterate` as a guess on about this mesh, given each linear control's first arc and its passages."""
-    times = joined([passages for _, passages in arcs.values()], iterate.mesh)
+    times = np.array(sorted({each.time for _, passages in arcs.values() for each in passages}))
     mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False)
     if iterate.pins is None:
         mesh = mesh.without(_clustered(mesh, times))
     mesh = mesh.through(times, "junctions")
     guess, s, middles = iterate.on(mesh), mesh.degree, mesh.times(np.array([0.5]))[:, 0]
     u, pins = guess.u.copy(), np.zeros(guess.u.shape, dtype=np.intp)
+    fixed: set[int] = set()
     for j, (first, passages) in arcs.items():
-        at = mesh.nearest([times[np.abs(times - passage.time).argmin()] for passage in passages]).clip(1, len(mesh) - 1)
+        at = mesh.nearest([passage.time for passage in passages]).clip(1, len(mesh) - 1)
         labels = np.array([first, *(passage.after for passage in passages)])
         pins[..., j] = labels[np.searchsorted(mesh.breaks[at], middles)][:, None]
         for k, passage in zip(at.tolist(), passages, strict=True):
             # The nodes next to the passage may lie on its ramp.
             u[k - 1 : k + 1, :, j] = u[k - 1 : k + 1, 1:-1, j] @ lagrange(mesh.nodes[1:-1], mesh.nodes).T
-            if not passage.jumps:  # then arriving at the bound is what fixes the junction
+            if not passage.jumps and k not in fixed:  # then meeting the bound is what fixes the junction
+                fixed.add(k)
                 pins[(k, 0, j) if passage.after == FREE else (k - 1, s - 1, j)] = passage.before or passage.after
-    return dataclasses.replace(guess, u=u, pins=pins)
+    # Between two junctions, a state that a linear control holds at its limit is held there all the way.
+    arc = np.cumsum(mesh.junctions[:-1])
+    shares = (arc == np.arange(arc[-1] + 1)[:, None]) * mesh.widths
+    tight = (shares @ held[iterate.mesh.containing(middles)] > MOSTLY * shares.sum(axis=1)[:, None])[arc]
+    tight &= (pins[:, 1, list(arcs)] == FREE).any(axis=1)[:, None]
+    tight = np.repeat(tight[..., None], s, axis=-1)
+    tight[:-1, :, -1] |= tight[1:, :, 0]  # a state cannot jump, so it is there on entry too
+    return dataclasses.replace(guess, u=u, pins=pins, tight=tight)
 
 
 def _clustered(mesh: Mesh, times: Array) -> Flags:
