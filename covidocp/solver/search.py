@@ -27,7 +27,7 @@ from .solve import TIME_LIMIT, Solver
 TILTED_TOL = 1e-2
 RIVAL_TOL = 1e-5  # at which `better_optimum` compares
 MOST_POLISHED = 6
-START_SECONDS = 8.0  # that a start may take, or twice as long as the first did
+START_SECONDS = 10.0  # that a start may take, or twice as long as the first did
 SCREENING_SECONDS = 25.0  # that all starts may take, or five times as long as the first, unless a time limit is given
 WORTH_WORKERS = 3.0  # seconds of work: a worker takes about one to start
 USUAL = Start("the usual start")
@@ -86,25 +86,31 @@ def search(
     return dataclasses.replace(answer, optima=optima, seconds=time.time() - began)
 
 
-def better_optimum(found: Solution, problem: Problem, time_limit: float | None) -> Find | None:
-    """A clearly lower optimum than `found`. If the first few starts all lead back to that, no more are tried."""
-    own, seconds = Find.of(USUAL, found, found.error), time_limit or max(2 * SCREENING_SECONDS, 5 * found.seconds)
-    if own is None:
-        return None
-    job = Job(problem, found.method, None, time.time() + seconds, max(START_SECONDS, found.seconds))
+def better_optimum(found: Solution, problem: Problem, time_limit: float | None) -> tuple[Find | None, int]:
+    """A clearly lower optimum than `found`, if any, and the number of starts that came to no answer.
+
+    If the first few starts all lead back to `found`, no more are tried.
+    """
+    own, seconds = Find.of(USUAL, found, found.error), time_limit or max(3 * SCREENING_SECONDS, 10 * found.seconds)
+    assert own is not None, "only an optimal solution is put to this test"
+    job, lost = Job(problem, found.method, None, time.time() + seconds, max(2 * START_SECONDS, 2 * found.seconds)), 0
     for group in starts(problem, found):
-        screening = job.within(job.seconds_left / 2, job.seconds)
+        screening = job.within(0.6 * job.seconds_left, job.seconds)
         finds = sorted(
-            filter(None, screening.each(Job.screened, group, found.seconds / 2)), key=lambda f: group.index(f.start)
+            filter(None, screening.each(Job.screened, group, found.seconds / 2)),
+            key=lambda find: group.index(find.start),
         )
-        others = distinct((find for find in finds if find.differs(own)), Find.differs)
-        if not (others and others[0].beats(own)):  # too close to tell
+        others, lost = (
+            distinct((find for find in finds if find.differs(own)), Find.differs),
+            lost + len(group) - len(finds),
+        )
+        if others and not others[0].beats(own):  # too close to tell
             others = job.polish([find for find in others if not own.beats(find)], RIVAL_TOL, found.seconds) or others
         if others and others[0].beats(own):
-            return others[0]
+            return others[0], lost
         if not any(find.optimal and find.differs(own) for find in others):
             break
-    return None
+    return None, lost
 
 
 @dataclass(frozen=True)

@@ -143,9 +143,10 @@ class _Plan:
 
     def _searched(self, check: CrossCheck) -> CrossCheck:
         found = check.solutions["collocation"]
-        better = better_optimum(found, self.problem, self.time_limit)
+        better, lost = better_optimum(found, self.problem, self.time_limit)
         if better is None:
-            return check
+            note = f" In the search for a better optimum, {lost} of the starts came to no answer." * bool(lost)
+            return dataclasses.replace(check, message=check.message + note)
         start, flags = better.start, "--search"
         if start.tilt is None and start.horizon is None:
             flags = " ".join(f'--guess "{name}={text}"' for name, text in start.guess.items())

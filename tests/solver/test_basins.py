@@ -63,7 +63,7 @@ def test_verify_finds_the_optimum_that_all_the_methods_miss(tmp_path, capsys):
 def test_a_second_lockdown_is_found_where_it_beats_a_steady_effort(monkeypatch):
     monkeypatch.setattr(search, "START_SECONDS", 120.0)
     steady = covidocp.solve(covidocp.load("khondaker:distancing", horizon=1000), "sweep")
-    better = search.better_optimum(steady, steady.problem, 1200.0)
+    better, _ = search.better_optimum(steady, steady.problem, 1200.0)
     assert steady.status == "optimal" and better.cost < 0.995 * steady.objective
 
 

@@ -125,7 +125,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_problem_is_confirmed_by_three_methods(kind, tmp_path, monkeypatch):
     if kind != "decision":  # the search takes as long as the rest
-        monkeypatch.setattr(crosscheck, "better_optimum", lambda *_: None)
+        monkeypatch.setattr(crosscheck, "better_optimum", lambda *_: (None, 0))
     text, objective = KINDS[kind]
     (tmp_path / "kind.toml").write_text(text)
     check = covidocp.verify(tmp_path / "kind.toml").problems["kind"]
