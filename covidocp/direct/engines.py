@@ -88,6 +88,8 @@ class Engines:
         if guess.costates is None:
             guess = approach(elements, problem, guess, sizes, springs, self.settings, effort.damping)
             log.info("The approach took %d steps", guess.iterations)
+            if effort.end >= BARRIER:
+                return guess
             sizes, effort = guess.sizes(problem), dataclasses.replace(effort, start=BARRIER)
         stages = Stages(elements, problem, Levers.of(problem, guess, sizes, springs), sizes)
         return interior(stages, guess, sizes, effort, self.settings)

@@ -130,7 +130,10 @@ class _Cautious(CentralPath):
         sizes: list[float] = []
         while (done := settled(sizes, np.sqrt(BARRIER / 10))) is None:
             linear = Linear(self.stages, at)
-            step = linear.equations.correction(at.defects)
+            try:
+                step = linear.equations.correction(at.defects)
+            except np.linalg.LinAlgError:
+                return None
             at = self.stages.values(at.x + step if sizes[1:] else self.moved(at.x, step), at.y)
             sizes.append(np.abs(step / np.maximum(self.scale, np.abs(at.x).max(axis=1))[:, None]).max())
         if not done:

@@ -86,7 +86,7 @@ class CentralPath:
         self.stages, self.sizes, self.inequality = stages, sizes, ~stages.equality
         self.mu, self.end = max(effort.start, effort.end), effort.end
         self.count = self.failures = self.lingering = 0
-        self.shift = self.damping = 0.0
+        self.shift, self.damping, self.errors = 0.0, 0.0, np.inf
         self.positive = (guess.x[:, 1:] > 0).all(axis=(0, 1))
         self.scale = state_scales(guess.x, guess.costates, sizes)
         self.filter: list[Trial] = []
@@ -176,13 +176,16 @@ class CentralPath:
             print(
                 f"   mu {mu:.0e} a {length:.2f} sh {self.shift:.0e} J {trial.at.objective:.10g} err {errors:.0e} gap {self.gap:.0e} th {trial.missed:.0e} def {trial.defect:.0e}"
             )
+        self.lingering += mu == self.end
+        flat = self.gap < 3 * mu or self.lingering > LINGERING
+        if flat and errors > max(mu, self.errors / 3) and length > 1 - LONG:  # steps along a flat valley only leave the equations
+            self.damping = 30 * max(self.shift, mu)
+        self.errors = errors
         if mu > self.end:
             drop = abs(trial.cost - here.cost) / length * (1 if self.shift > 3 * mu else max(1 - length, 0.1))
             if max(errors, drop) < NEAR * mu and length > 1 - LONG:
                 self.mu, self.filter = max(self.end, mu * (FALL if length > LONG else SLOW_FALL)), []
             return False
-        self.lingering += 1
-        flat = self.gap < 3 * mu or self.lingering > LINGERING
         return flat and errors < mu and trial.defect < np.sqrt(mu) / 10
 
     def factorise(self) -> None:
@@ -236,7 +239,7 @@ class CentralPath:
                 if reach > length / 2 and self.acceptable(here, corrected := self.trial(again, reach)):
                     way, length, trial = again, reach, corrected
             if self.acceptable(here, trial):
-                self.damping = max(4 * self.damping, 10 * self.mu) if attempt > 1 else self.damping / 10
+                self.damping = max(4 * self.damping, 10 * self.mu) if attempt > 1 else self.damping / (3 if self.lingering else 10)
                 return way, length, trial
             length /= 2
         return None
