@@ -107,8 +107,9 @@ class Extrapolation:
         rise, error = ca.horzsplit(ca.horzcat(*results) @ ca.DM(_weights()))
         end = y + rise
         # What is about to flow in counts too: the far tail of a pulse need not be followed to all its digits.
-        coming = ca.fabs(rates(1, end, row))
-        inflow = length * terms(start + length, end, row) + ca.if_else(coming < np.inf, coming, 0)
+        # It is judged by the first values: by the last, a step that has exploded would excuse its own error.
+        coming = ca.fabs(rates(1, y, row))
+        inflow = length * terms(start + length, y, row) + ca.if_else(coming < np.inf, coming, 0)
         scale = ca.fabs(y) + ca.fabs(end) + 1e-4 * inflow + floor + 1e-300
         return ca.Function("step", [y, span, row, floor], [end, ca.norm_2(error / scale)])
 
