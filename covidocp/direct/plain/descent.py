@@ -1,127 +1,130 @@
 """Improving a start without ever leaving the equations.
 
-IPOPT may break the equations on its way, and on a coarse mesh it then finds ways to cheat: an outbreak crosses zero and
-"grows" negative, or explodes unseen within one interval. Here each trial control is simulated, and taken only if the
-mesh resolves what it does and the cost falls. The mesh grows where the states begin to need it.
+A method that may break the equations finds ways to cheat on a coarse mesh: an outbreak crosses zero and "grows"
+negative, or explodes unseen within one interval. Here each trial control is simulated, and taken only if the mesh
+resolves what it does and the cost falls. The mesh grows where the states begin to need it.
 """
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
+import logging
 
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.direct.condensed.equations import Condensed
-from covidocp.direct.condensed.resolution import (
-    GROWTH,
-    MOST_INTERVALS,
-    ROUGH,
-    TOO_MUCH_GROWTH,
-    TOO_ROUGH,
-    settled,
-    unresolved,
-)
-from covidocp.direct.iterate import Iterate, state_scales
+from covidocp.direct.condensed import resolution
+from covidocp.direct.iterate import Iterate, Stalled, state_scales
+from covidocp.direct.mesh import Flags
+from covidocp.direct.nlp.element import Elements
 from covidocp.model.method import Settings
+from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes, control_sizes
 
 from .point import Point, Quadratic
-from .riccati import Chain
 
-MOST_STEPS = 150
-ROUGH_GAIN = 1e-2  # enough for IPOPT to go on from
+log = logging.getLogger(__name__)
+
+MOST_STEPS, HALVINGS = 150, 12
+RUNAWAY = 1e12  # times the objective's size at the start
+ENOUGH = 0.05  # of the gain that the quadratic model promised
+LAST = 10  # times the wanted gain: after a whole Newton step that gained less, the next is not worth finding
+STILL, FLAT = 0.15, 300  # while a step moves a control by more than the first, the wanted gain is this much smaller
+SKETCH, SKETCH_LAST = 1e-2, 4  # a gain this large asks for no shape, and any whole step may be the last
+SLACK, SKETCH_SLACK = 1e-3, 0.2  # by which a step may overshoot the bounds before it is found again
+SEEN = 0.01  # the share of a step's gain to which its cost is simulated
+FAR = 0.3  # a correction of the states beyond which its matrices are of no use for a second
 
 
 def descend(
-    point: Point, guess: Iterate, sizes: Sizes, gain: float, settings: Settings, damping: float = 0.0
-) -> Iterate | None:
+    elements: Elements,
+    problem: Problem,
+    guess: Iterate,
+    sizes: Sizes,
+    gain: float,
+    settings: Settings,
+    shift: float = 0,
+) -> Iterate:
     """Damped Newton steps in the controls, until one would lower the objective by less than `gain`, relatively.
 
-    `damping` shortens the first steps, so that they do not leap into the basin of another optimum.
+    `shift` shortens the first steps, so that they do not leap into the basin of another optimum. Raises Stalled.
     """
-    best = None
-    with contextlib.suppress(np.linalg.LinAlgError):
-        for best in _steps(point, guess, sizes, gain, damping):  # noqa: B007
-            if settings.seconds_left <= 0:
-                break
-    return best
-
-
-def _steps(point: Point, guess: Iterate, sizes: Sizes, gain: float, shift: float) -> Iterator[Iterate]:
-    model = _simulate(point, state_scales(guess.x, guess.costates, sizes), gain)
-    for _ in range(2 if guess.costates is None else 0):  # a first mesh may be too coarse to hold an outbreak at all
-        if model is None:
-            guess = guess.on(guess.mesh.split(np.full(len(guess.mesh), 2)))
-            point = Point.of(point.elements, point.problem, guess)
-            model = _simulate(point, state_scales(guess.x, None, sizes), gain)
-    if model is None:
-        return
-    start_size, last = sizes.objective, False
+    most, runaway = max(resolution.MOST_INTERVALS, 2 * len(guess.mesh)), RUNAWAY * sizes.objective
+    sketch, last = gain >= SKETCH, False
+    for pieces in (1, 2, 4):  # a first mesh may be too coarse to hold an outbreak at all
+        best = guess.on(guess.mesh.split(pieces)) if pieces > 1 else guess
+        point, scale = Point.of(elements, problem, best), state_scales(best.x, best.costates, sizes)
+        if _simulate(point, scale, gain):
+            break
+    else:
+        raise Stalled("the equations have no solution on this mesh")
     for count in range(MOST_STEPS):
-        equations, cost_z = model
-        costates = equations.costates(cost_z[..., : point.n], point.terminal_gradient())
+        costates = point.costates()
         best = point.iterate(costates, count)
         size = max(abs(best.objective), 1e-4 * np.abs(np.asarray(best.costs)).sum(), 1e-300)
         sizes = dataclasses.replace(sizes, objective=size)
         scale = state_scales(best.x, costates, sizes)
-        yield best
-        if last:
+        if last or settings.seconds_left <= 0 or len(best.mesh) > most or not abs(best.objective) < runaway:
             break
-        if len(best.mesh) > max(MOST_INTERVALS, 2 * len(guess.mesh)) or not abs(best.objective) < 1e12 * start_size:
-            break
-        rough = unresolved(point.mesh, point.polynomials, equations.rates_z, scale, ROUGH, GROWTH)
-        if rough.any():
+        if (rough := _unresolved(point, scale, resolution.ROUGH, resolution.GROWTH)).any():
             finer = best.on(best.mesh.split(1 + rough))
-            point = Point.of(point.elements, point.problem, finer)
-            model = _simulate(point, state_scales(finer.x, finer.costates, sizes), gain)
-            if model is None:
+            point = Point.of(elements, problem, finer)
+            if not _simulate(point, state_scales(finer.x, finer.costates, sizes), gain):
                 break
             continue
 
-        unit = control_sizes(point.problem, point.u)
-        quadratic = Quadratic(point, equations, costates, unit)
-        chain = quadratic.chain(cost_z, 0 * point.x, 0 * point.u)
-        chain = Chain(chain.Q / size, chain.T, chain.P / size)
-        low, high = (((bound - point.u) / unit).reshape(len(costates), -1) for bound in point.problem.bounds)
-        step, slope, predicted, newton = chain.box_minimum(low, high, shift, 0.2 if gain >= ROUGH_GAIN else 1e-3)
-        curvature = 2 * (predicted - slope)
-        if -(slope + curvature / 2) * (1 + shift) < gain:
+        unit = control_sizes(problem, point.u)
+        quadratic = Quadratic(point, costates, unit)
+        low, high = (((bound - point.u) / unit).reshape(len(costates), -1) for bound in problem.bounds)
+        chain = quadratic.chain(point, point.cost_z, 0 * point.x, 0 * point.u, size)
+        v, slope, change, newton = chain.box_minimum(low, high, shift, SKETCH_SLACK if sketch else SLACK)
+        # Where the cost is flat, a step that gains little may yet change the shape of the controls.
+        wanted = gain if sketch or (newton and np.abs(v[:, point.n + 1 :]).max() < STILL) else gain / FLAT
+        if not (undamped := -change * (1 + shift)) > wanted:
             break
-        change, start = quadratic.steps(chain.forward(step[..., None])[..., 0]), point.z.copy()
-        for length in 0.5 ** np.arange(12):
-            point.z[..., :-3] = start[..., :-3] + length * change
-            trial = _simulate(point, scale, gain)
-            if (
-                trial is not None
-                and not unresolved(
-                    point.mesh, point.polynomials, trial[0].rates_z, scale, TOO_ROUGH, TOO_MUCH_GROWTH
-                ).any()
-            ):
-                ratio = (point.costs()[1] - best.objective) / size / (length * slope + length**2 * curvature / 2)
-                if ratio > 0.05:
-                    break
-        else:
+        seen = max(wanted, -SEEN * change)
+        length = _search(point, quadratic.steps(v), size * slope, size * change, best.objective, scale, seen)
+        log.debug("%d intervals: %.6g falls by %.1e, with %g of the step", len(low), best.objective, -change, length)
+        if not length:
             break
-        # For a rough start, it is not worth a whole step to see that the next gain would be small.
-        model, last = trial, gain >= ROUGH_GAIN and length == 1 and -predicted * (1 + shift) < 4 * gain
+        last = length == 1 and undamped < (SKETCH_LAST if sketch else LAST * newton) * wanted
         # Where Newton's step is of no use, the steepest ones zigzag; a little damping makes it useful.
-        shift = shift / 5 if length == 1 and newton else max(3 * shift, 0.01 if length == 1 else 0.1)
+        # Under strong damping the two are the same.
+        shift = shift / 5 if length == 1 and (newton or shift > 1) else max(3 * shift, 0.01 if length == 1 else 0.1)
+    return best
 
 
-def _simulate(point: Point, scale: Array, gain: float) -> tuple[Condensed, Array] | None:
-    """Solve for the states under the point's controls, in place, accurately enough to see a `gain` in the objective.
+def _search(point: Point, step: Array, slope: float, change: float, cost: float, scale: Array, gain: float) -> float:
+    """Move the point by the longest share of the step that can be trusted and lowers the cost; that share, or 0."""
+    x, u = point.x.copy(), point.u.copy()
+    # What is positive throughout falls by a factor, as an outbreak does, and not past zero.
+    falls = (step[..., : point.n] < 0) & (x.min(axis=(0, 1)) > 0)
+    for length in 0.5 ** np.arange(HALVINGS):
+        rise = length * step[..., : point.n]
+        point.x[:], point.u[:] = np.where(falls, x * np.exp(rise / x), x + rise), u + length * step[..., point.n :]
+        if (
+            _simulate(point, scale, gain)
+            and point.costs()[1] - cost < ENOUGH * (length * slope + length**2 * (change - slope))
+            and not _unresolved(point, scale, resolution.TOO_ROUGH, resolution.TOO_MUCH_GROWTH).any()
+        ):
+            return float(length)
+    return 0.0
 
-    Returns the equations linearised there.
-    """
+
+def _simulate(point: Point, scale: Array, gain: float) -> bool:
+    """Solve for the states under the point's controls, in place, accurately enough to see a `gain` in the objective."""
     sizes: list[float] = []
-    while (done := settled(sizes, np.sqrt(gain))) is None:
-        model, cost_z = point.linearised()
-        step = model.correction(point.defects())
-        point.x += step
+    while (done := resolution.settled(sizes, np.sqrt(gain))) is None:
+        try:
+            point.linearise()
+        except np.linalg.LinAlgError:
+            return False
+        step = point.correct()
         sizes.append(np.abs(step / np.maximum(scale, np.abs(point.x).max(axis=1))[:, None]).max())
-        if gain < sizes[-1] < 0.3:
-            point.x += model.correction(point.defects())
-    return (model, cost_z) if done else None
+        if gain < sizes[-1] < FAR:
+            point.correct()
+    return done
+
+
+def _unresolved(point: Point, scale: Array, rough: float, growth: float) -> Flags:
+    return resolution.unresolved(point.mesh, point.polynomials, point.equations.rates_z, scale, rough, growth)

@@ -37,7 +37,9 @@ class Point:
     @property
     def polynomials(self) -> Array:
         """The states at each interval's start and nodes."""
-        return np.concatenate([np.vstack([self.x0, self.x[:-1, -1]])[:, None], self.x], axis=1)
+        x = np.empty((len(self.x), self.mesh.degree + 1, self.n))
+        x[0, 0], x[1:, 0], x[:, 1:] = self.x0, self.x[:-1, -1], self.x
+        return x
 
     @property
     def end(self) -> Array:
@@ -56,10 +58,18 @@ class Point:
         jacobians = self.node.jacobians(self.z, self.p)
         return jacobians[..., : self.n, :], jacobians[..., self.n, :]
 
-    def linearised(self) -> tuple[Condensed, Array]:
-        """The equations, and the running cost's gradient."""
-        rates_z, cost_z = self.jacobians()
-        return Condensed(rates_z, self.D, self.weights), cost_z
+    def linearise(self) -> None:
+        rates_z, self.cost_z = self.jacobians()
+        self.equations = Condensed(rates_z, self.D, self.weights)
+
+    def correct(self) -> Array:
+        """Take a step in the states towards the solution of the equations, by their last linearisation."""
+        step = self.equations.correction(self.defects())
+        self.x += step
+        return step
+
+    def costates(self) -> Array:
+        return self.equations.costates(self.cost_z[..., : self.n], self.terminal_gradient())
 
     def terminal_gradient(self) -> Array:
         return self.endpoint.jacobians(self.end, self.p)[0, : self.n]
@@ -81,14 +91,9 @@ class Point:
 class Quadratic:
     """The cost to second order in the steps, along the linearised equations."""
 
-    def __init__(self, point: Point, model: Condensed, costates: Array, unit: Array) -> None:
-        count = len(costates)
-        self.point, self.model, self.hessians, self._Z = (
-            point,
-            model,
-            point.hessians(costates),
-            model.sensitivities(unit),
-        )
+    def __init__(self, point: Point, costates: Array, unit: Array) -> None:
+        count, self.equations = len(costates), point.equations
+        self.hessians, self._Z = point.hessians(costates), self.equations.sensitivities(unit)
         self._flat = self._Z.reshape(count, -1, self._Z.shape[-1])
         self._weights = point.weights[:, None]
         self._Q = np.empty((count, *self._flat.shape[-1:] * 2))
@@ -96,18 +101,18 @@ class Quadratic:
             curved = (self.hessians[batch] * self._weights[..., None]) @ self._Z[batch]
             self._Q[batch] = self._flat[batch].swapaxes(1, 2) @ curved.reshape(self._flat[batch].shape)
 
-    def chain(self, cost_z: Array, defects: Array, moves: Array) -> Chain:
+    def chain(self, point: Point, cost_z: Array, defects: Array, moves: Array, size: float = 1.0) -> Chain:
         """For steps that remove the `defects`, and move the controls by `moves` besides their entries of v."""
-        model, (count, _, n), Z, Q = self.model, self.model.shape, self._Z, self._Q
+        equations, (count, _, n), Z, Q = self.equations, self.equations.shape, self._Z, self._Q
         Z[:, :, n:, n] = moves
-        Z[:, :, :n, n] = model.solve(defects + (model.rates_z[..., n:] @ moves[..., None])[..., 0])
+        Z[:, :, :n, n] = equations.solve(defects + (equations.rates_z[..., n:] @ moves[..., None])[..., 0])
         gradients = (cost_z + (self.hessians @ Z[..., n, None])[..., 0]) * self._weights
         Q[:, n] = Q[:, :, n] = (gradients.reshape(count, 1, -1) @ self._flat)[:, 0]
         T, P = np.zeros((count, n + 1, Z.shape[-1])), np.zeros((n + 1, n + 1))
         T[:, :n], T[:, n, n], Q[:, n, n] = Z[:, -1, :n], 1.0, 0.0
-        P[:n, :n] = self.point.terminal_hessian()
-        P[:n, n] = P[n, :n] = self.point.terminal_gradient()
-        return Chain(Q, T, P)
+        P[:n, :n] = point.terminal_hessian()
+        P[:n, n] = P[n, :n] = point.terminal_gradient()
+        return Chain(Q / size, T, P / size)
 
     def steps(self, v: Array) -> Array:
         """In (x, u) at the nodes, for the last chain."""

@@ -1,8 +1,11 @@
-"""Quadratic programs along a chain of intervals, in time linear in their number."""
+"""Quadratic programs along a chain of intervals, in time linear in their number.
+
+Unlike the recursion of the interior-point method, this one goes on where the cost is not convex. It keeps no factors,
+which makes it the quicker for one right side.
+"""
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,11 +15,14 @@ from numpy.typing import NDArray
 
 from covidocp.base.frozen import Array
 
-LENGTHS = 0.3 ** np.arange(5)
+LENGTHS = 0.3 ** np.arange(5)  # tried along each direction, since clipping to the bounds can spoil a whole step
+MOST_HOLDS = 6  # times that a step is found again
+NEAR = 0.01  # a control that the steepest step takes to a bound this close is held there from the first
+FLATTEST = 0.1  # the least curvature, against a step's own, that is assumed where the cost is not convex
 
 
 class BoxStep(NamedTuple):
-    step: Array
+    v: Array
     slope: float  # the change in the cost to first order
     change: float  # and to second
     newton: bool  # whether it is a whole Newton step, and not a shorter or a steepest one
@@ -48,8 +54,7 @@ class Chain:
             v[k + 1, :a] = self.T[k] @ v[k]
         return v
 
-    def value(self, steps: Array) -> Array:
-        v = self.forward(steps)
+    def value(self, v: Array) -> Array:
         end = self.T[-1] @ v[-1]
         return ((v * (self.Q @ v)).sum(axis=(0, 1)) + (end * (self.P @ end)).sum(axis=0)) / 2
 
@@ -69,7 +74,7 @@ class Chain:
             P = Q[k, :a, :a]
         return np.diagonal(Q, axis1=1, axis2=2)[:, a:]
 
-    def box_minimum(self, low: Array, high: Array, damping: float, slack: float = 1e-3) -> BoxStep:
+    def box_minimum(self, low: Array, high: Array, damping: float, slack: float) -> BoxStep:
         """A step within bounds that lowers the cost.
 
         Steps that Newton's method takes out of bounds are held there, and the others found again, until none
@@ -80,9 +85,9 @@ class Chain:
         metric = np.abs(self.diagonal()) + np.abs(slope) / np.minimum(high - low, 1.0).clip(1e-9) + 1e-12
         steepest = -slope / metric / (1 + damping)
         reached = np.clip(steepest, low, high)
-        free = (reached == steepest) | (np.abs(reached) > 0.01)
+        free = (reached == steepest) | (np.abs(reached) > NEAR)
         held, directions = np.where(free, 0.0, reached), [steepest]
-        for _ in range(6):
+        for _ in range(MOST_HOLDS):
             step = held + self._newton(self.gradient(held) + damping * metric * held, free, metric, damping)
             directions.append(step)
             reached = np.clip(step, low, high)
@@ -92,10 +97,11 @@ class Chain:
         trials = (np.stack(directions, axis=-1)[..., None] * LENGTHS).reshape(*low.shape, -1)
         trials = np.clip(trials, low[..., None], high[..., None])
         linear = np.tensordot(slope, trials)
-        quadratic = np.maximum(self.value(trials), linear)  # negative curvature is not trusted to add to the gain
+        v = self.forward(trials)
+        quadratic = np.maximum(self.value(v), linear)  # negative curvature is not trusted to add to the gain
         best = np.argmin(quadratic + damping * np.tensordot(metric, trials**2) / 2)
         direction, length = divmod(int(best), len(LENGTHS))
-        return BoxStep(trials[..., best], float(linear[best]), float(quadratic[best]), direction > 0 and length == 0)
+        return BoxStep(v[..., best], float(linear[best]), float(quadratic[best]), direction > 0 and length == 0)
 
     def _newton(self, slope: Array, free: NDArray[np.bool_], metric: Array, damping: float) -> Array:
         """Where the cost is not convex, the sign of its curvature is turned, interval by interval."""
@@ -105,11 +111,12 @@ class Chain:
         Q[:, a - 1], Q[:, :, a - 1], T[:, : a - 1, a - 1], P[-1], P[:, -1] = 0.0, 0.0, 0.0, 0.0, 0.0
         Q[:, a - 1, a:] = Q[:, a:, a - 1] = slope * unit * free
         reduced = Q.copy()
-        with contextlib.suppress(np.linalg.LinAlgError):
+        try:
             v = _riccati(reduced, T, P, np.linalg.solve)
-            if _positive_definite(reduced[:, a:, a:]):
-                return v[:, a:] * unit
-        return _riccati(Q, T, P, _solve_convexified)[:, a:] * unit
+            convex = _positive_definite(reduced[:, a:, a:])
+        except np.linalg.LinAlgError:
+            convex = False
+        return (v if convex else _riccati(Q, T, P, _solve_convexified))[:, a:] * unit
 
     def _restricted(self, free: NDArray[np.bool_], unit: Array | float = 1.0) -> tuple[Array, Array]:
         """Q and T in these units of the steps, with those that are not free cut loose from the rest."""
@@ -140,7 +147,7 @@ def _solve_convexified(matrix: Array, right: Array) -> Array:
     if _positive_definite(matrix):
         return np.linalg.solve(matrix, right)
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.maximum(np.abs(values), 0.1)) @ (vectors.T @ right)
+    return (vectors / np.maximum(np.abs(values), FLATTEST)) @ (vectors.T @ right)
 
 
 def _positive_definite(matrices: Array) -> bool:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import logging
+
+import numpy as np
+
 from covidocp.direct.iterate import Effort, Iterate, Stalled
 from covidocp.direct.nlp.element import Elements
 from covidocp.model.method import Settings
@@ -12,16 +16,25 @@ from .descent import descend
 from .newton import newton
 from .point import Point
 
+log = logging.getLogger(__name__)
+
+GAINS = (1e-5, 1e-9)  # to which a descent leads, if Newton's method fails from further away
+
 
 def solve_plain(
     elements: Elements, problem: Problem, guess: Iterate, sizes: Sizes, effort: Effort, settings: Settings
 ) -> Iterate:
     """By descent while only the shape of the answer is wanted, and then by Newton's method. Raises Stalled."""
-    point = Point.of(elements, problem, guess)
-    if effort.gain or guess.costates is None:
-        if found := descend(point, guess, sizes, effort.gain, settings, effort.damping):
-            return found
-        raise Stalled("the equations have no solution on this mesh")
-    if found := newton(point, guess.costates, sizes, effort.last_step, settings):
-        return found
+    if effort.gain:
+        return descend(elements, problem, guess, sizes, effort.gain, settings, effort.damping)
+    for gain in (None, *GAINS):
+        if gain:
+            log.info("Descending until a step gains less than %g", gain)
+            guess = descend(elements, problem, guess, sizes, gain, settings)
+            sizes = guess.sizes(problem)
+        if guess.costates is not None:
+            try:
+                return newton(Point.of(elements, problem, guess), guess.costates, sizes, effort.last_step, settings)
+            except (Stalled, np.linalg.LinAlgError) as failure:
+                log.info("Newton's method stopped: %s", failure)
     raise Stalled("there is no strict minimum close by")

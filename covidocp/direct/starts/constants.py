@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from covidocp.base.frozen import Array
+from covidocp.direct.mesh import DEGREE, radau
 from covidocp.model.piecewise import Piecewise, merged
 from covidocp.model.problem import Problem
 from covidocp.simulation.failure import BlowUp
 from covidocp.simulation.flow import Flow
 from covidocp.simulation.margins import Margins, violation
 
-from .simulated import RTOL
-
 log = logging.getLogger(__name__)
 
 LEVELS = (0.02, 0.2, 0.4, 0.6, 0.8, 1.0)  # of each control's range; at 0, some states would stay zero and show no size
 STEPS = (1e-2, 1.0, 0.3, -1.0, 3.0, 0.1)  # from doing nothing, for a control that has no range
+RTOL = 3e-4  # of a simulation that only ranks
 BULGE = 5e-3  # the relative concavity of the cost that separates two basins, well above the simulations' errors
 PENALTY = 30  # of a violation as large as its constraint, against the cost
 LOOKS = 12  # intervals in which path constraints and the best horizon are looked for
@@ -78,8 +78,9 @@ def _trial(problem: Problem, u: Array, horizon: float, deadline: float) -> Trial
     breaks = np.linspace(0, horizon, LOOKS + 1 if free or path else 2)
     if free:
         breaks = merged(breaks, breaks[1] / 2.5 ** np.arange(1, 5), problem.horizon.lower)
-    controls = Piecewise(breaks, np.ones(1), np.tile(u, (len(breaks) - 1, 1, 1)))
-    course = Flow.of(problem)(problem, controls, RTOL, deadline)
+    controls = Piecewise(breaks, radau(DEGREE), np.tile(u, (len(breaks) - 1, DEGREE, 1)))
+    flow = Flow.of(problem)
+    course = (flow if free or problem.constraints else flow.outline)(problem, controls, RTOL, deadline)
     t, y = course.times(course.nodes).reshape(-1, 1), course.values.reshape(-1, course.values.shape[-1])
     _, _, terminal, left, right = problem.equations.values(t, y[:, :n], u, problem.p, t if free else [horizon])
     costs, missed = np.nan_to_num(y[:, n] + terminal[:, 0], nan=np.inf), np.zeros(len(t))

@@ -6,7 +6,7 @@ import numpy as np
 
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import NEGLIGIBLE, Iterate
-from covidocp.direct.mesh import SURVEY_DEGREE, Flags, Mesh
+from covidocp.direct.mesh import DEGREE, SURVEY_DEGREE, Flags, Mesh, radau
 from covidocp.direct.structure.known import with_known_breaks
 from covidocp.model.piecewise import Piecewise, merged, subdivide
 from covidocp.model.problem import Problem
@@ -14,21 +14,21 @@ from covidocp.simulation.flow import Flow
 from covidocp.simulation.margins import Margins, control_sizes
 
 INTERVALS = 8  # the fewest in a mesh
-import os
-
-ARC_INTERVALS = 16
-MOST_SWING = float(os.environ.get("AU", 2))  # by which a control may change the exponent of a state across an interval
-RTOL = 3e-4  # of a simulation that only ranks or starts
+ARC_INTERVALS = 16  # on which the arcs of a constraint or a linear control first show
+MOST_SWING = 2.0  # by which a control may change the exponent of a state across an interval
 ROUGHNESS = 3e-2  # the relative error that a cubic may leave in a state
-MOST_HALVINGS, MOST_INTERVALS = 7, 150
+MOST_HALVINGS, MOST_INTERVALS = 7, 150  # more are left to the descent, which knows the errors that matter
+END_GROWTH = 2.0  # the exponent that a state may gain across the last interval, once the controls are dropped
 
 
 def simulated(problem: Problem, controls: Piecewise, deadline: float) -> Iterate:
     """The start that these controls give, on their breaks and more where the states move fast. Raises BlowUp."""
     n, breaks = len(problem.states), with_known_breaks(problem, Mesh.of(controls.breaks, SURVEY_DEGREE)).breaks
+    # At full degree, the controls need no other compiled step than the check of the answer will.
+    values = Flow.of(problem).resolved(problem, controls.on(breaks, radau(DEGREE)), ROUGHNESS, deadline)[0]
+    course = Piecewise(values.breaks, values.nodes, values.values[..., :n])
     for _ in range(MOST_HALVINGS + 1):
-        values = Flow.of(problem)(problem, controls.on(breaks, controls.nodes), RTOL, deadline)
-        states = Piecewise(values.breaks, values.nodes, values.values[..., :n])
+        states = course.on(breaks, course.nodes)
         cubic = states.on(states.breaks, np.array([0.0, 0.25, 0.75, 1.0])).sample(states.nodes)
         local = np.abs(states.values).max(axis=1)
         errors = np.abs(cubic - states.values).max(axis=1) / (local + NEGLIGIBLE * local.max(axis=0) + 1e-300)
@@ -47,11 +47,8 @@ def constant_start(problem: Problem, u: Array, horizon: float, end: Array, deadl
     f = problem.equations.values(horizon, np.vstack([end, end + np.diag(steps)]), problem.idle, problem.p, horizon)[0]
     growth = np.linalg.eigvals(np.nan_to_num((f[1:] - f[0]) / steps[:, None], posinf=0, neginf=0)).real.max()
     widths = horizon / INTERVALS / 2.5 ** np.arange(1, 8)
-    return simulated(
-        problem,
-        _constant(merged(np.linspace(0, horizon, INTERVALS + 1), horizon - widths[widths * growth > 2]), u),
-        deadline,
-    )
+    breaks = merged(np.linspace(0, horizon, INTERVALS + 1), horizon - widths[widths * growth > END_GROWTH])
+    return simulated(problem, _constant(breaks, u), deadline)
 
 
 def resting_start(problem: Problem, u: Array) -> Iterate:
@@ -63,7 +60,7 @@ def resting_start(problem: Problem, u: Array) -> Iterate:
 
 
 def fine_throughout(problem: Problem, start: Iterate, linear: Flags) -> Mesh:
-    """A mesh on which arcs show, and on which a linear control gains little by swinging: it would exploit the errors."""
+    """A mesh on which arcs show, and on which a linear control cannot exploit the errors by swinging."""
     mesh, x, u = start.mesh, start.x[:, -1], start.u[:, -1]
     counts, t = np.full(len(mesh), ARC_INTERVALS), mesh.breaks[1:, None]
     if linear.any():
