@@ -58,6 +58,7 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
         point.x += step[..., :n]
 
         law = _law(quadratic, point.u, costates, gradients)
+        unit = np.maximum(unit, control_sizes(point.problem, point.u))
         moved = np.max(np.maximum(np.abs(step[..., n:]), np.abs(law.clip(lower, upper) - point.u)) / unit)
         steps.append(np.maximum(moved, np.abs(step[..., :n] / scale[:, None]).max()))
         travelled += steps[-1]

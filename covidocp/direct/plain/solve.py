@@ -18,7 +18,7 @@ from .point import Point
 
 log = logging.getLogger(__name__)
 
-GAINS = (1e-5, 1e-9)  # to which a descent leads, if Newton's method fails from further away
+GAINS = (1e-7, 1e-10)  # to which a descent leads, if Newton's method fails from further away
 
 
 def solve_plain(
