@@ -16,13 +16,13 @@ from covidocp.simulation.margins import Sizes
 from .condensed.approach import BARRIER, approach
 from .condensed.interior import interior
 from .condensed.stages import Stages
+from .error.estimate import Estimator
 from .iterate import Effort, Iterate, Stalled
 from .levers import Levers
 from .mesh import Flags, Mesh
 from .nlp.transcription import Transcription
 from .plain.solve import solve_plain
 from .structure.jumps import untangled
-from .structure.valleys import Valleys
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class Engines:
     """Unless the method `condenses`, each answer comes from IPOPT, and the others only lead it there."""
 
     nlp: Transcription
-    valleys: Valleys
+    estimator: Estimator
     condenses: bool
     problem: Problem
     linear: Flags
@@ -52,7 +52,7 @@ class Engines:
         """With each control in the deepest valley of the Hamiltonian. Raises Stalled where nothing works."""
         iterate = self._locally(guess, sizes, effort)
         for _ in range(MOST_UNTANGLING):
-            if (again := untangled(self.problem, self.valleys, iterate)) is None:
+            if (again := untangled(self.problem, self.estimator.valleys, iterate)) is None:
                 break
             log.info("Moving the controls to deeper valleys of the Hamiltonian")
             try:
@@ -72,12 +72,19 @@ class Engines:
             except (Stalled, np.linalg.LinAlgError) as failure:
                 failures.append(failure if isinstance(failure, Stalled) else Stalled("the equations are singular"))
                 log.info("%s gave up: %s", name, failures[-1])
-                if self.settings.seconds_left <= 0 or failures[-1].broken or failures[-1].runaway or (guess.pins is not None and name != "IPOPT"):
+                if (
+                    self.settings.seconds_left <= 0
+                    or failures[-1].broken
+                    or failures[-1].runaway
+                    or (guess.pins is not None and name != "IPOPT")
+                ):
                     break
             else:
                 log.info("%s took %d steps", name, iterate.iterations)
                 leads = not (self.condenses or effort.gain or name == "IPOPT")
-                return dataclasses.replace(iterate, provisional=iterate.provisional or leads, pins=guess.pins, tight=guess.tight)
+                return dataclasses.replace(
+                    iterate, provisional=iterate.provisional or leads, pins=guess.pins, tight=guess.tight
+                )
         raise Stalled(str(failures[-1]), any(failure.runaway for failure in failures))
 
     def _plain(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:

@@ -24,6 +24,8 @@ from .structure.kinks import Laws
 log = logging.getLogger(__name__)
 
 CLOSE = 1e-2  # an answer with a larger error says little about the optimum
+GOOD = 1e-4  # once an answer is this close, another start would only stall where the first did
+MOST_STARTS = 3  # that may fail after one has come close
 DOUBT = 3  # times its estimated error, that an objective may be off
 TIE, DISTINCT = 1e-4, 0.2  # two optima within the first are as good; with states within the second, the same
 FAR = 0.15  # a rival that is so much dearer is dropped, however rough both are
@@ -90,8 +92,16 @@ class Record:
     def close(self) -> bool:
         return self.best is not None and self.best.shortfall < CLOSE
 
+    @property
+    def has_enough(self) -> bool:
+        """Whether further starts are of no use."""
+        return self.best is not None and self.best.shortfall < (CLOSE if len(self.failures) >= MOST_STARTS else GOOD)
+
     def beat(self, cost: float, start: Iterate) -> None:
-        self.ceiling, self.fallback = min(self.ceiling, cost + TRIAL_ERROR * abs(cost)), start if self.problem.constraints else None
+        self.ceiling, self.fallback = (
+            min(self.ceiling, cost + TRIAL_ERROR * abs(cost)),
+            start if self.problem.constraints else None,
+        )
 
     def fail(self, failure: Stalled) -> None:
         log.info("Giving up this start: %s", failure)
@@ -107,14 +117,6 @@ class Record:
             "%d intervals: objective %.12g, error %.1e (integration %.0e, controls %.0e, constraints %.0e, barrier %.0e)",
             *(len(iterate.mesh), iterate.objective, estimate.error),
             *(estimate.consistency.sum(), estimate.gaps.sum(), estimate.limits.cost.sum(), estimate.barrier),
-        )
-        log.debug(
-            "viol %.0e x %.0e u %.0e drift %.0e %s",
-            estimate.limits.violation.max(),
-            estimate.states.max(),
-            estimate.controls.max(),
-            estimate.drift.sum(),
-            "prov" * iterate.provisional,
         )
         if self.settings.progress:
             self.settings.progress(self.history[-1])

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 import math
 from dataclasses import dataclass, field
-from enum import Enum
+from enum import IntEnum
 
-from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes
 
-from .condensed.interior import K
+from .condensed.approach import BARRIER
 from .engines import Engines
 from .error.goal import Goal
 from .error.refinement import refine
@@ -26,18 +24,20 @@ log = logging.getLogger(__name__)
 PATIENCE = 3  # meshes, in which the error must halve
 MOST_INTERVALS, MOST_VARIABLES = 3000, 400_000
 MOST_POLISHING = 3  # meshes spent on the trajectories once the objective is within tol
-TRUSTED = K("TR", 1e-5)  # the error below which the arcs are likely to be right
-MOST_PASSAGES = 12  # of one control; more are chatter
 WARM_ERROR = 1e-2  # what a change in the values is taken to leave
 GUESS_DAMPING = 100.0  # so that the first steps do not leap from a guess into the basin of another optimum
+SURVEY_BARRIER, SURVEY_GAIN = 1e-3, 1e-4  # well below the error of a first mesh
+PROMISE = 1e-3  # of the last error: the least that the next mesh may have, so the barrier need go no lower
+LAST_BARRIER = 1 / 30  # of tol
+MOST_STEPS, MOST_SHARP_STEPS = 100, 30  # on one mesh
 
 
-class Phase(Enum):
-    SCREEN = "telling rival starts apart"
-    SURVEY = "finding the shape of the answer"
-    REFINE = "refining until the objective is within tol"
-    POLISH = "refining the trajectories"
-    TIGHTEN = "refining further, since the check refused"
+class Phase(IntEnum):
+    SCREEN = 0  # telling rival starts apart
+    SURVEY = 1  # finding the shape of the answer
+    REFINE = 2  # until the objective is within tol
+    POLISH = 3  # until the trajectories are as good
+    TIGHTEN = 4  # since the check refused
 
 
 @dataclass
@@ -50,98 +50,106 @@ class State:
     error: float  # of the guess
     damping: float = 0.0
     polishing: int = 0
-    sharpenings: int = 0
-    sharp: Answer | None = None
     shortfalls: list[float] = field(default_factory=list)
 
     @classmethod
     def first(cls, engines: Engines, guess: Iterate, start: Start) -> State:
-        problem, mesh = engines.problem, guess.mesh
-        if not (start.warm or engines.is_plain(mesh)):
-            mesh = fine_throughout(problem, guess, engines.linear)
-        guess, goal = guess.on(with_known_breaks(problem, mesh)), Goal(engines.settings.tol, start.warm)
-        phase, error = (
-            (Phase.REFINE, WARM_ERROR) if start.warm else (Phase.SCREEN if start.rivals[1:] else Phase.SURVEY, math.inf)
+        problem, goal = engines.problem, Goal(engines.settings.tol, start.warm)
+        smooth = start.warm or engines.is_plain(guess.mesh)
+        guess = guess.on(
+            with_known_breaks(problem, guess.mesh if smooth else fine_throughout(problem, guess, engines.linear))
         )
-        return cls(engines, guess, guess.sizes(problem), goal, phase, error, GUESS_DAMPING * start.guessed)
+        if start.warm:
+            return cls(engines, guess, guess.sizes(problem), goal, Phase.REFINE, WARM_ERROR)
+        phase = Phase.SCREEN if start.rivals[1:] else Phase.SURVEY
+        return cls(engines, guess, guess.sizes(problem), goal, phase, math.inf, GUESS_DAMPING * start.guessed)
 
-    @property
-    def problem(self) -> Problem:
-        return self.engines.problem
-
-    @property
-    def strict(self) -> bool:
-        return self.phase == Phase.TIGHTEN
-
-    @property
-    def effort(self) -> Effort:
-        """The barrier starts about as wrong as the guess is, and ends no lower than this mesh can use."""
-        if self.phase == Phase.SCREEN:
-            return Effort(1e-2, 1e-2, 100, gain=1e-2, damping=self.damping)
-        if self.phase == Phase.SURVEY:
-            return Effort(1e-2, K("E1", 1e-3), 100, gain=K("SG", 1e-4), damping=self.damping)
-        start, end = min(self.error / K("ST", 3), 1e-2), max(self.goal.tol / 30, min(self.error, 0.1) / K("EN", 1e3))
-        if self.engines.is_plain(self.guess.mesh):
-            end = self.goal.tol / 100
-        if self.guess.pins is not None:
-            return Effort(max(start, 1e-7), self.goal.tol / 30, 30)
-        return Effort(start, end, 100, last_step=min(7 * self.goal.controls, 3e-3))
-
-    def wants_sharp(self, answer: Answer) -> bool:
-        """Once when the arcs can be trusted, and once more when nothing else is left to do."""
-        counts = [len(passages) for _, passages in answer.arcs.values()]
-        if self.phase in (Phase.SCREEN, Phase.SURVEY) or not 0 <= max(counts, default=-1) <= MOST_PASSAGES or answer.iterate.pins is not None:
-            return False
-        wanted = (self.sharpenings == 0 and answer.shortfall < TRUSTED) or (self.sharpenings < 2 and self.goal.reached(answer.estimate) and not self.sharp_for(answer))
-        self.sharpenings += wanted * (1 + self.goal.reached(answer.estimate))
-        return wanted
-
-    def sharp_for(self, blunt: Answer) -> Answer | None:
-        """The sharp answer, if it meets the goal: by its own estimate, or by costing no more than one that does."""
-        if self.sharp is None or self.sharp.iterate.objective - self.sharp.doubt > blunt.iterate.objective + blunt.doubt:
-            return None
-        estimate = self.sharp.estimate
-        excess = max(self.sharp.iterate.objective - blunt.iterate.objective, 0.0) / estimate.sizes.objective
-        vouched = dataclasses.replace(estimate, gaps=0 * estimate.gaps, barrier=blunt.shortfall + excess)
-        options = self.sharp, dataclasses.replace(self.sharp, estimate=vouched)
-        return next(filter(self.accepts, options), None)
+    def solve(self) -> Answer:
+        """The optimum on the next mesh, with its estimated error. Raises Stalled."""
+        engines = self.engines
+        iterate = engines.solve(self.guess, self.sizes, self._effort())
+        estimate = engines.estimator(engines.problem, iterate, strict=self.phase == Phase.TIGHTEN)
+        return Answer(engines.problem, iterate, estimate, engines.linear)
 
     def accepts(self, answer: Answer) -> bool:
-        return self.goal.reached(answer.estimate) and self.goal.polished(answer.estimate) and not answer.iterate.provisional
+        return self._is_within_tol(answer) and self.goal.polished(answer.estimate)
 
     def is_done(self, answer: Answer) -> bool:
-        if (
-            self.phase in (Phase.SCREEN, Phase.SURVEY)
-            or answer.iterate.provisional
-            or not self.goal.reached(answer.estimate)
-        ):
+        if not self._is_within_tol(answer):
             return False
         self.polishing += 1
-        if self.goal.polished(answer.estimate) or self.polishing > MOST_POLISHING:
+        if self.accepts(answer) or self.polishing > MOST_POLISHING:
             return True
         self._enter(Phase.POLISH)
         return False
 
     def tighten(self, answer: Answer) -> None:
         self.goal = self.goal.tightened(answer.estimate.error, self.engines.settings.tol)
-        self.polishing, self.shortfalls, self.sharp, self.sharpenings = MOST_POLISHING - 1, [], None, 1
+        self.polishing, self.shortfalls = MOST_POLISHING - 1, []
         self._enter(Phase.TIGHTEN)
 
     def refine(self, answer: Answer, sharp: bool = False) -> None:
         """Raises Stalled if that is of no use."""
+        self.guess, self.sizes, self.error, self.damping = (
+            answer.iterate,
+            answer.estimate.sizes,
+            answer.estimate.error,
+            0,
+        )
         if self.phase == Phase.SCREEN:
-            self.guess, self.sizes = answer.iterate, answer.estimate.sizes
             return self._enter(Phase.SURVEY)
         errors = self.shortfalls = [*self.shortfalls, answer.shortfall]
         if len(errors) > PATIENCE and not min(errors) < min(errors[:-PATIENCE]) / 2:
             raise Stalled("finer meshes no longer lower it")
-        guess = refine(answer, self.goal, sharp)
+        self.guess = guess = refine(answer, self.goal, sharp)
         if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
             raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
-        self.guess, self.sizes, self.error, self.damping = guess, answer.estimate.sizes, answer.estimate.error, 0.0
-        self._enter(Phase.REFINE)
+        return self._enter(Phase.REFINE)
+
+    def _is_within_tol(self, answer: Answer) -> bool:
+        return self.phase >= Phase.REFINE and not answer.iterate.provisional and self.goal.reached(answer.estimate)
+
+    def _effort(self) -> Effort:
+        """The barrier starts about as wrong as the guess is, and ends no lower than this mesh can use."""
+        if self.phase < Phase.REFINE:
+            end, gain = (BARRIER, BARRIER) if self.phase == Phase.SCREEN else (SURVEY_BARRIER, SURVEY_GAIN)
+            return Effort(BARRIER, end, MOST_STEPS, gain=gain, damping=self.damping)
+        start, end, sharp = min(self.error / 3, BARRIER), LAST_BARRIER * self.goal.tol, self.guess.pins is not None
+        if sharp:
+            return Effort(max(start, 10 * self.goal.tol), end, MOST_SHARP_STEPS)
+        if not self.engines.is_plain(self.guess.mesh):  # a smooth answer gets all its digits at once
+            end = max(end, PROMISE * min(self.error, 10 * BARRIER))
+        return Effort(start, end, MOST_STEPS, last_step=min(7 * self.goal.controls, 3e-3))
 
     def _enter(self, phase: Phase) -> None:
-        if list(Phase).index(phase) > list(Phase).index(self.phase):
+        if phase > self.phase:
             self.phase = phase
-            log.info("Now %s", phase.value)
+            log.info("Next phase: %s", phase.name.lower())
+
+
+def best_rival(engines: Engines, start: Start) -> tuple[State, Answer]:
+    """Each is solved on its first mesh, and refined for as long as it cannot be told from the best. Raises Stalled."""
+    best, failure = None, Stalled("there is no start")
+    for rival in start.rivals:
+        try:
+            state = State.first(engines, rival, start)
+            found = state, state.solve()
+        except Stalled as stalled:
+            failure = stalled
+        else:
+            best = found if best is None else _better(best, found)
+    if best is None:
+        raise failure
+    return best
+
+
+def _better(first: tuple[State, Answer], second: tuple[State, Answer]) -> tuple[State, Answer]:
+    while first[1].rivals(second[1]):
+        (state, rougher), second = sorted((first, second), key=lambda each: -each[1].shortfall)
+        try:
+            state.refine(rougher)
+            first = state, state.solve()
+        except Stalled:
+            return second
+    log.info("The rival starts lead to %.6g and %.6g", first[1].iterate.objective, second[1].iterate.objective)
+    return min(first, second, key=lambda each: each[1].iterate.objective)

@@ -21,7 +21,10 @@ MARGIN = 1.6  # the estimate is no bound, so an answer that missed its goal must
 def solution(record: Record, method: str, answer: Answer, message: str = "Not yet integrated again.") -> Solution:
     problem, iterate, estimate = record.problem, answer.iterate, answer.estimate
     constraints, path = problem.constraints, problem.indices("path")
-    spans = [arcs.binding_spans(iterate.mesh, estimate.limits.slack[..., j], estimate.limits.touches[..., j]) for j in range(len(path))]
+    spans = [
+        arcs.binding_spans(iterate.mesh, estimate.limits.slack[..., j], estimate.limits.touches[..., j])
+        for j in range(len(path))
+    ]
     prices = zip(constraints, -iterate.multipliers, strict=True)
     multipliers = iterate.nodal(iterate.densities) if path else None
     return Solution(
@@ -54,11 +57,15 @@ def verdict(record: Record, method: str) -> Solution:
         message = f"The estimated error is still {error:.1e}, and {reason}.{meets} {_mend(record, best, late)}"
         return dataclasses.replace(solution(record, method, best, message), error=error)
     elif record.fallback and not unbounded:
-        message = f"No optimum was reached: {reason}. This is only the best constant control that keeps the constraints."
+        message = (
+            f"No optimum was reached: {reason}. This is only the best constant control that keeps the constraints."
+        )
         first = record.fallback
         trajectory = Trajectory(first.states, first.controls, first.nodal(math.nan * first.x[:, 1:]))
         rest = {"history": tuple(record.history), "_trajectory": trajectory}
-        return Solution(problem, method, Status.INACCURATE, message, first.objective, math.inf, first.mesh.horizon, **rest)
+        return Solution(
+            problem, method, Status.INACCURATE, message, first.objective, math.inf, first.mesh.horizon, **rest
+        )
     elif late and not unbounded:
         message = "The time limit ran out before a first answer. Raise it."
     elif record.blow_up and not late:

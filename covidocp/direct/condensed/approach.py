@@ -20,12 +20,12 @@ from covidocp.model.method import Settings
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import Sizes
 
-from .interior import HALVINGS, TRACE, CentralPath, K, Trial
+from .interior import HALVINGS, CentralPath, Trial
 from .resolution import GROWTH, MOST_INTERVALS, ROUGH, TOO_MUCH_GROWTH, TOO_ROUGH, settled, unresolved
 from .stages import Linear, Stages, Values
 
-BARRIER = K("MU0", 1e-2)  # also the relative gain at which the approach ends
-PENALTY = K("PEN", 600)  # of a violation as large as its constraint, against the largest objective so far
+BARRIER = 1e-2  # also the relative gain at which the approach ends
+PENALTY = 600  # of a violation as large as its constraint, against the largest objective so far
 MOST_PENALTY = 1e6
 UNBOUNDED = 1e8  # times the cost of the start
 BROKEN, STIFFEN, MOST_STIFFENINGS = 0.1, 30, 3  # a larger relative violation at a minimum multiplies the penalty
@@ -100,10 +100,6 @@ class _Cautious(CentralPath):
         else:
             return True
         self.moved_to(found)
-        if TRACE:
-            print(
-                f"   approach K{len(at.x)} a {length:.3f} sh {self.shift:.0e} J {self.at.objective:.8g} cost {self.cost:.5g} viol {self.at.rows.max():.0e}"
-            )
         self.damping = self.damping / 5 if length == 1 else max(3 * self.damping, 0.1)
         return (cost - self.cost) / length * (1 + self.shift) < BARRIER
 

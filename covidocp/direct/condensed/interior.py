@@ -9,7 +9,7 @@ with mu. It keeps the multipliers unique and bounded where constraints are redun
 
 from __future__ import annotations
 
-import os
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -22,32 +22,22 @@ from covidocp.simulation.margins import Sizes
 from .stages import Linear, Stages, Values
 from .step import Newton, Step
 
+log = logging.getLogger(__name__)
 
-def K(name, default):
-    return float(os.environ.get(name, default))
-
-
-TRACE = os.environ.get("TRACE")
-
-LAG = K("LAG", 1)
 GIVE = 0.1  # of mu
 SOFTNESS = 1e-10  # of every constraint within one step; stiffer rows would cost Riccati's recursion all its digits
-NEAR, FALL, SLOW_FALL = (
-    K("NEAR", 5),
-    0.1,
-    0.3,
-)  # mu falls when the residuals are within NEAR times it; slowly after a short step
+NEAR = 5  # mu falls when the residuals are within so many times it
+FALLS = 0.3, 0.1, 0.01  # after a short step, a long one, and one that left the residuals below mu
 LONG = 0.7  # a shorter step is short
-CORRECTORS = int(K("CORR", 2))
-EVEN = K("EVEN", 0.03)  # of the barrier. The rest goes where the last mesh was wrong: there the answer must move
+CORRECTORS = 2  # of one step; each costs a third of a step
+EVEN = 0.03  # of the barrier. The rest goes where the last mesh was wrong: there the answer must move
 MOST_SHIFT = 1e8  # of the curvature that is added where the NLP is not convex
 MOST_DEFECT = 0.3  # against a state's size: further from the equations, their linearisation misleads
 MOST_GROWTH = 2.0  # of the exponent of a state in one step, beyond which it moves linearly
 RUNAWAY = 1e9  # times the size of the objective or of a lever
 HALVINGS, MOST_FAILURES = 10, 3
-LINGERING = K(
-    "LINGER", 15
-)  # steps at the last mu, after which the estimate is left to judge what a flat valley still holds
+ROOM = 0.03  # of its central slack, the least that a constraint starts with; more would be infeasibility to work off
+LINGERING = 15  # steps at the last mu, after which the estimate is left to judge what a flat valley still holds
 
 
 class Direction(NamedTuple):
@@ -113,19 +103,11 @@ class CentralPath:
         if np.abs(step / self.scale[:, None]).max() < 1e-2:  # slacks must fit the states that this mesh gives
             self.at = stages.values(self.at.x + step, self.at.y)
         self.s = (
-            np.where(self.soft, np.maximum(self.give * z - self.at.rows, K("ROOM", 0.03) * room), -self.at.rows)
-            * self.inequality
+            np.where(self.soft, np.maximum(self.give * z - self.at.rows, ROOM * room), -self.at.rows) * self.inequality
         )
         central = self.mu * self.weights / np.where(self.inequality, self.s, 1.0)
-        self.z = np.where(
-            self.inequality,
-            np.clip(
-                z,
-                np.where(self.soft & (z > 0), np.minimum(central, np.maximum(z, central * K("ROOM", 0.03))), central),
-                100 * central,
-            ),
-            z,
-        )
+        least = np.where(self.soft & (z > 0), ROOM, 1.0) * central
+        self.z = np.where(self.inequality, np.clip(z, least, 100 * central), z)
 
     @property
     def give(self) -> Array:
@@ -172,19 +154,29 @@ class CentralPath:
         errors = np.abs(self.costates * self.at.defects * self.stages.weights[:, None]).sum()
         errors += np.abs(self.z * (self.at.rows + self.s - self.give * self.z)).sum()
         errors = max(errors, np.abs(self.s * self.z - mu * self.weights).sum())
-        if TRACE:
-            print(
-                f"   mu {mu:.0e} a {length:.2f} sh {self.shift:.0e} J {trial.at.objective:.10g} err {errors:.0e} gap {self.gap:.0e} th {trial.missed:.0e} def {trial.defect:.0e}"
-            )
+        log.debug(
+            "mu %.0e: step %.2f, shift %.0e, objective %.10g, residuals %.0e and %.0e",
+            mu,
+            length,
+            self.shift,
+            self.at.objective,
+            errors,
+            self.gap,
+        )
         self.lingering += mu == self.end
         flat = self.gap < 3 * mu or self.lingering > LINGERING
-        if flat and errors > max(mu, self.errors / 3) and length > 1 - LONG:  # steps along a flat valley only leave the equations
+        if (
+            flat and errors > max(mu, self.errors / 3) and length > 1 - LONG
+        ):  # steps along a flat valley only leave the equations
             self.damping = 30 * max(self.shift, mu)
         self.errors = errors
         if mu > self.end:
             drop = abs(trial.cost - here.cost) / length * (1 if self.shift > 3 * mu else max(1 - length, 0.1))
             if max(errors, drop) < NEAR * mu and length > 1 - LONG:
-                self.mu, self.filter = max(self.end, mu * (FALL if length > LONG else SLOW_FALL)), []
+                self.mu, self.filter = (
+                    max(self.end, mu * FALLS[(length > LONG) * (1 + (max(errors, self.gap) < mu))]),
+                    [],
+                )
             return False
         return flat and errors < mu and trial.defect < np.sqrt(mu) / 10
 
@@ -239,7 +231,9 @@ class CentralPath:
                 if reach > length / 2 and self.acceptable(here, corrected := self.trial(again, reach)):
                     way, length, trial = again, reach, corrected
             if self.acceptable(here, trial):
-                self.damping = max(4 * self.damping, 10 * self.mu) if attempt > 1 else self.damping / (3 if self.lingering else 10)
+                self.damping = (
+                    max(4 * self.damping, 10 * self.mu) if attempt > 1 else self.damping / (3 if self.lingering else 10)
+                )
                 return way, length, trial
             length /= 2
         return None
@@ -267,7 +261,7 @@ class CentralPath:
         missed = defects.sum() + np.abs(residuals).max(initial=0.0)
         cost = at.cost - self.mu * self.weights @ np.log(np.where(self.inequality, s, 1.0)) + give @ z**2 / 2
         # What is gained by missing the equations or the constraints is no gain.
-        cost += LAG * ((self.costates * at.defects * self.stages.weights[:, None]).sum() + self.z @ residuals)
+        cost += (self.costates * at.defects * self.stages.weights[:, None]).sum() + self.z @ residuals
         return Trial(at, s, float(missed), float(cost), float(defects.max()))
 
     def acceptable(self, here: Trial, trial: Trial) -> bool:

@@ -63,9 +63,7 @@ class Stages:
         self.low, self.high = (np.flatnonzero(free & np.isfinite(bound)) for bound in (levers.lower, levers.upper))
         self.bounds = len(self.low) + len(self.high)
         along = levers.tight | (relations[self.path, None] == "==")
-        self.equality = np.concatenate(
-            [np.zeros(self.bounds, dtype=bool), along.ravel(), relations[self.ends] == "=="]
-        )
+        self.equality = np.concatenate([np.zeros(self.bounds, dtype=bool), along.ravel(), relations[self.ends] == "=="])
         self.spans = np.maximum(mesh.widths / mesh.horizon, LEAST_SHARE) / mesh.degree
         self.metric = self._per_lever(mesh.widths / mesh.horizon / mesh.degree)
 

@@ -34,7 +34,14 @@ class Limits:
         mesh, path, margins = iterate.mesh, problem.indices("path"), Margins.of(problem)
         if not path:
             nothing = np.zeros(len(mesh))
-            return cls(np.zeros(iterate.densities.shape, dtype=bool), nothing, nothing, on_states, iterate.densities, np.zeros(iterate.densities.shape, dtype=bool))
+            return cls(
+                np.zeros(iterate.densities.shape, dtype=bool),
+                nothing,
+                nothing,
+                on_states,
+                iterate.densities,
+                np.zeros(iterate.densities.shape, dtype=bool),
+            )
         states, controls, size = iterate.states, iterate.controls, sizes.constraints[path]
         points = np.tile(np.append(POINTS, mesh.nodes), (len(mesh), 1))
         between, nodal = np.split(-margins.path(problem, states, controls, points) / size, [len(POINTS)], axis=1)
@@ -52,7 +59,14 @@ class Limits:
         gaps = fine[:, np.linspace(0, len(FINE) - 1, mesh.degree).astype(int)]
         least = np.where(binds, gaps, np.inf).min(axis=(0, 1))
         touches = binds & (gaps <= np.maximum(least.clip(0) * 2, max(TOUCH, 30 * iterate.barrier)))
-        return cls(binds, (-fine).max(axis=(1, 2)).clip(0), (masses * slack * on_states).sum(axis=(1, 2)), on_states, gaps, touches)
+        return cls(
+            binds,
+            (-fine).max(axis=(1, 2)).clip(0),
+            (masses * slack * on_states).sum(axis=(1, 2)),
+            on_states,
+            gaps,
+            touches,
+        )
 
     @property
     def binding(self) -> Flags:

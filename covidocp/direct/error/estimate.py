@@ -11,10 +11,8 @@ import casadi as ca
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.direct.condensed.interior import K
 from covidocp.direct.iterate import Iterate, scattered
-from covidocp.direct.mesh import Flags, basis
-from covidocp.direct.structure.arcs import FREE, sides
+from covidocp.direct.mesh import Flags
 from covidocp.direct.structure.valleys import Valleys
 from covidocp.model.compiled import Pointwise
 from covidocp.model.equations import rows
@@ -24,12 +22,14 @@ from covidocp.simulation.margins import POINTS, Sizes, control_sizes
 
 from .constraints import Limits
 from .gap import Parabolas
+from .multipliers import Multipliers
 
 # From values at POINTS to their integrals from 0 to each later point.
 ANTIDERIVATIVE = np.linalg.inv(differentiation(POINTS)[1:, 1:])
 FLOOR = 1e-3  # of a state's peak: its errors are judged against no less
 CLOSED = 30  # closing a jump of the costates takes away all but this part of the error that it shows
-IDLE = 30
+WEAK = 0.1  # with a smaller relative curvature a control is all but linear, and its law says little
+IDLE = 30  # times the barrier: a control with less at stake no longer matters
 PRICED = 1e-6  # a constraint with a smaller relative price does not feel errors in the states
 
 
@@ -76,25 +76,16 @@ class Estimator:
         self.valleys, self._on_states = Valleys(problem, inputs, hamiltonian, H_uu), on_states
         endpoint = s.terminal + ca.dot(rows(nu, terminal), rows(g, terminal))
         self._transversality = Pointwise([s.x, s.p, s.tf, nu], [ca.gradient(endpoint, s.x)])
-        self._mixed = {
-            j: Pointwise(s.arguments, [g[i], ca.gradient(g[i], s.u)]) for j, i in enumerate(path) if not on_states[j]
-        }
-        if on_states.any():
-            # A multiplier moves H_u at once, or through the costates of the states that lead to its constraint.
-            level, d, pull = rows(g, path), ca.SX.sym("d"), ca.SX.zeros(s.u.shape)
-            for order in range(3):
-                pull += ca.gradient(ca.dot(mu, level), s.u) * d**order / math.factorial(order)
-                level = ca.jtimes(level, s.x, s.dynamics) * ca.DM(
-                    [not ca.depends_on(each, s.u) for each in ca.vertsplit(level)]
-                )
-            self._pull = Pointwise([*s.arguments, mu, d], [pull])
+        self._multipliers = Multipliers(problem, on_states)
 
     @cached_property
     def _stakes(self) -> Pointwise:
         """The size of the terms in H_u, the path constraints apart."""
         inputs, running, dynamics = self._parts
         u, costates = inputs[2], inputs[5]
-        return Pointwise(inputs, [ca.fabs(ca.gradient(running, u)) + ca.fabs(ca.jacobian(dynamics, u)).T @ ca.fabs(costates)])
+        return Pointwise(
+            inputs, [ca.fabs(ca.gradient(running, u)) + ca.fabs(ca.jacobian(dynamics, u)).T @ ca.fabs(costates)]
+        )
 
     def linear(self, problem: Problem, start: Iterate) -> Flags:
         """The controls in which the Hamiltonian is nowhere convex, so that they jump or follow singular arcs."""
@@ -126,15 +117,21 @@ class Estimator:
         costate_sizes = np.abs(lam).max(axis=(0, 1)) + FLOOR * sizes.objective / sizes.states
 
         parabolas = Parabolas(u, H_uu, *problem.bounds, control_sizes(problem, u), self.valleys.controls)
-        gain = parabolas.gain(H_u)
+        continuous = ~_stepwise(problem)  # the NLP finds each step exactly
         if limits.binds.size:
-            H_u, gain, unspent = self._on_limits(problem, iterate, limits, arguments, parabolas, H_u)
+            H_u, best, unspent = self._multipliers.of_controls(iterate, limits, arguments, parabolas, H_u, continuous)
             limits = dataclasses.replace(limits, cost=limits.cost + (weights * unspent).sum(axis=1) / sizes.objective)
-        deeper, chatters = self.valleys.deeper(problem, arguments, H_uu, gain)
-        law, continuous = parabolas.law(H_u), ~_stepwise(problem)
+        gain = parabolas.gain(H_u)
+        if self._on_states.any():
+
+            def slopes(other: Array) -> Array:
+                return self._pointwise(*arguments[:5], other, best, iterate.multipliers)[2]
+
+            gain = self._multipliers.of_states(problem, iterate, limits, parabolas, gain, lam, slopes)
+        (deeper, chatters), law = self.valleys.deeper(problem, arguments, H_uu, gain), parabolas.law(H_u)
         has_law = (H_uu > 0) & continuous & ~limits.binding[:, None, None]
         miss = np.where(has_law, np.abs(np.clip(law, *problem.bounds) - u), 0.0) / parabolas.size
-        miss *= np.sqrt(np.clip(K("CV", 10) * H_uu * parabolas.size**2 * mesh.horizon / sizes.objective, 0, 1))
+        miss *= np.sqrt(np.clip(H_uu * parabolas.size**2 * mesh.horizon / sizes.objective / WEAK, 0, 1))
 
         idle = np.zeros((len(mesh), u.shape[-1]), dtype=bool)
         if iterate.barrier:
@@ -157,68 +154,6 @@ class Estimator:
             chatters=chatters,
             costates=costates,
         )
-
-    def _on_limits(
-        self,
-        problem: Problem,
-        iterate: Iterate,
-        limits: Limits,
-        arguments: list[Array],
-        parabolas: Parabolas,
-        H_u: Array,
-    ) -> tuple[Array, Array, Array]:
-        """H_u and the gain where constraints bind. Any multipliers of the right sign give a bound: take the best."""
-        mesh, binding, weights = iterate.mesh, limits.binding[:, None, None], quadrature(POINTS)
-        # The constraint, not the spring, sets the top mode there, so the spring only shifts the multiplier.
-        modes = basis(mesh.degree).to_modes @ iterate.u * binding
-        H_u = H_u + iterate.nodal(basis(mesh.degree).from_modes @ (iterate.stiffness * modes)).sample(POINTS)
-        energy = 1 / (2 * np.arange(mesh.degree) + 1) @ (iterate.stiffness * modes**2) / 2
-        signs = np.array(
-            [{"<=": 1.0, ">=": -1.0, "==": 0.0}[problem.constraints[i].relation] for i in problem.indices("path")]
-        )
-        mu, unspent = arguments[6].copy(), np.zeros(H_u.shape[:-1])
-        for j, constraint in self._mixed.items():
-            g, g_u = (each * (signs[j] or 1.0) for each in constraint(*arguments[:5]))
-            old = mu[..., j] * (signs[j] or 1.0)
-            best = (
-                parabolas.best_multiplier(H_u, old, g[..., 0], g_u * ~_stepwise(problem), equality=not signs[j])
-                if limits.binds[..., j].any()
-                else old
-            )
-            H_u, unspent = H_u + (best - old)[..., None] * g_u, unspent + np.abs(best * g[..., 0])
-            mu[..., j] = best * (signs[j] or 1.0)
-        gain = parabolas.gain(H_u) + energy[:, None]
-        held = limits.binds[..., self._on_states].any(axis=(1, 2))
-        if not held.any():
-            return H_u, gain, unspent
-
-        # A point mass inside an interval makes the costates' polynomial ring. Spread evenly, it does not.
-        lam = arguments[5]
-        last = np.vstack([lam[1:, 0], lam[-1:, -1]])
-        even = lam[:, :1] + POINTS[:, None] * (last - lam[:, 0])[:, None]
-        calm = parabolas.gain(self._pointwise(*arguments[:5], even, mu, arguments[7])[2])
-        better = held & ((weights @ calm).sum(axis=1) < (weights @ gain).sum(axis=1))
-        gain = np.where(better[:, None, None], calm, gain)
-
-        side = sides(problem, iterate)
-        stuck = limits.binds[:, 1:-1][..., self._on_states].any(axis=(1, 2))[:, None] & (
-            np.abs(side.sum(axis=1)) == mesh.degree
-        )
-        gain = gain * ~stuck[:, None]
-
-        # Along an arc, a multiplier of the wrong sign says that the constraint should be left for a while.
-        wrong = (
-            np.where(signs * iterate.densities < 0, iterate.densities, 0.0)
-            * limits.held[:, None]
-        )
-        if wrong.any():
-            t, u = mesh.times(mesh.nodes)[..., None], np.clip(iterate.u, *problem.bounds)
-            (pull,) = self._pull(t, iterate.x[:, 1:], u, problem.p, mesh.horizon, wrong, mesh.weights[..., None])
-            H_uu = parabolas.H_uu.min(axis=1, keepdims=True)
-            at_nodes = Parabolas(u, H_uu, *problem.bounds, parabolas.size, [])
-            free = (side == FREE).all(axis=1)
-            gain = gain + (quadrature(mesh.nodes) @ at_nodes.gain(-pull) * free)[:, None]
-        return H_u, gain, unspent
 
     def _costates(self, problem: Problem, iterate: Iterate, held: Flags) -> tuple[Piecewise, Array]:
         """Continuous costates, one order more accurate than the polynomial through their nodal values; and its jumps.

@@ -8,7 +8,6 @@ import itertools
 import numpy as np
 
 from covidocp.base.frozen import Array
-from covidocp.direct.condensed.interior import K
 from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import DEGREE, Flags, Mesh
 from covidocp.direct.record import Answer
@@ -23,7 +22,7 @@ from .goal import Goal
 
 MOST_PIECES = 6  # an estimate from a coarse interval is too rough to justify more
 KINK_PIECES = 3  # the errors of an interval with a kink go away when a break lands on it
-LEAD = K("LEAD", 300)  # how far the smooth intervals may run ahead of the rough ones, which take several meshes
+LEAD = 300  # how far the smooth intervals may run ahead of the rough ones, which take several meshes
 NARROWEST = 1e-8  # of the horizon; in a narrower interval the multipliers are rounding noise
 
 
@@ -37,7 +36,14 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
     old, kinks = iterate.mesh, answer.laws.kinks(linear)
     steep = linear | (np.ptp(iterate.u, axis=1) > control_sizes(problem, iterate.u) / 2)
     rough = estimate.limits.joining | ((np.ptp(answer.sides, axis=1) > 0) & steep).any(axis=1)
-    moving = [[each for each in own if sharp or (each.before * each.after and sum(other.zone == each.zone for other in own) == 1)] for _, own in answer.arcs.values()]
+    moving = [
+        [
+            each
+            for each in own
+            if sharp or (each.before * each.after and sum(other.zone == each.zone for other in own) == 1)
+        ]
+        for _, own in answer.arcs.values()
+    ]
     mended = np.zeros(len(old), dtype=bool)
     for each in itertools.chain(*moving):
         mended[each.zone] |= sharp or not old.junctions[each.zone.start : each.zone.stop + 1].any()
@@ -49,9 +55,15 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
     pieces[inside] = pieces[inside].clip(max=KINK_PIECES)
     mesh = old.split(np.where(old.widths < NARROWEST * old.horizon, 1, pieces)).of_degree(DEGREE)
     if linear.any() and not sharp:
-        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(np.array(sorted({each.time for own in moving for each in own})), "junctions")
+        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(
+            np.array(sorted({each.time for own in moving for each in own})), "junctions"
+        )
     mesh = with_known_breaks(problem, mesh.through(kinks))
-    guess = sharpened(problem, iterate, mesh, answer.arcs, estimate.limits.held) if sharp else dataclasses.replace(iterate.on(mesh), pins=None, tight=None)
+    guess = (
+        sharpened(problem, iterate, mesh, answer.arcs, estimate.limits.held)
+        if sharp
+        else dataclasses.replace(iterate.on(mesh), pins=None, tight=None)
+    )
     mesh = guess.mesh
     errors = np.diff(np.interp(mesh.breaks, old.breaks, np.append(0.0, np.cumsum(estimate.objective))))
     return dataclasses.replace(guess, errors=errors)

@@ -135,7 +135,9 @@ def _constrain(
         for relation in ["<=", ">="] if elastic and constraint.relation == "==" else [constraint.relation]:
             multiplier = guess.masses[..., j] if constraint.kind == "path" else guess.multipliers[i]
             tight = guess.tight[:, j] if constraint.kind == "path" and guess.tight is not None else False
-            lower, upper = (np.where(tight | (relation != free), 0.0, end) for free, end in (("<=", -np.inf), (">=", np.inf)))
+            lower, upper = (
+                np.where(tight | (relation != free), 0.0, end) for free, end in (("<=", -np.inf), (">=", np.inf))
+            )
             where = nlp.rows.add(multiplier, size, lower, upper)
             if constraint.kind == "path":
                 nlp.collect.add(where[..., None], dynamics.path[:, None, :, j], blend[:, j])

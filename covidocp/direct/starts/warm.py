@@ -41,7 +41,11 @@ class Memory:
         if not self._kept or self._kept[-1].solution.trajectory is not guess.trajectory:
             return None
         solution, answer = self._kept[-1]
-        start, estimate, linear = dataclasses.replace(answer.iterate, pins=None, tight=None), answer.estimate, answer.linear
+        start, estimate, linear = (
+            dataclasses.replace(answer.iterate, pins=None, tight=None),
+            answer.estimate,
+            answer.linear,
+        )
         if not (linear.any() or problem.constraints or start.mesh.fixed.any() or start.mesh.junctions.any()):
             mesh = thinned(solution.problem, start.mesh, estimate, Goal(tol, warm=True))
             start = self._extrapolated(problem) if mesh is start.mesh else start.on(mesh)

@@ -84,7 +84,11 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
             inwards = range(zone.stop - 1, len(mesh)) if after == FREE else range(zone.start, -1, -1)
             found.append(
                 Passage(
-                    _arrival(mesh, values - bounds[before or after], side[..., j], middle, inwards), before, after, zone, False
+                    _arrival(mesh, values - bounds[before or after], side[..., j], middle, inwards),
+                    before,
+                    after,
+                    zone,
+                    False,
                 )
             )
     return int(labels[arcs[0][0]]) if arcs else FREE, found
@@ -96,7 +100,10 @@ def joined(arcs: Arcs, mesh: Mesh) -> Arcs:
     for j, (first, own) in arcs.items():
         own, edges = list(own), [0.0, *(each.time for each in own), mesh.horizon]
         for i, each in enumerate(own):
-            ends, span = slice(each.zone.start, each.zone.stop + 1), mesh.widths[each.zone].sum() + SLIVER * mesh.horizon
+            ends, span = (
+                slice(each.zone.start, each.zone.stop + 1),
+                mesh.widths[each.zone].sum() + SLIVER * mesh.horizon,
+            )
             free = edges[i + 1] - edges[i] if each.before == FREE else edges[i + 2] - edges[i + 1]
             times = [time for time in mesh.breaks[ends][mesh.junctions[ends]] if abs(time - each.time) <= SAME * span]
             for other in (other for _, passages in found.values() for other in passages):
