@@ -37,22 +37,22 @@ class Direct:
 
     def candidates(self, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
         record = Record(problem, settings)
+        condenses = self.condenses and not settings.options  # options for IPOPT are a wish that IPOPT does the work
         try:
             for start in starts(record, guess, self.memory, self.nlp):
                 try:
-                    yield from self._follow(record, start)
+                    yield from self._follow(record, start, condenses)
                 except Stalled as failure:
                     record.fail(failure)
                 if settings.seconds_left <= 0 or (record.has_enough and not start.warm):
                     break
         except TimeoutError:
             log.info("The time limit ran out in a simulation")
-        yield verdict(record, self.name)
+        yield verdict(record, self.name, condenses)
 
-    def _follow(self, record: Record, start: Start) -> Iterator[Solution]:
+    def _follow(self, record: Record, start: Start, condenses: bool) -> Iterator[Solution]:
         """Ends only by raising Stalled, or by not being resumed."""
         problem, settings, sharpener = record.problem, record.settings, Sharpener()
-        condenses = self.condenses and not settings.options  # options for IPOPT are a wish that IPOPT does the work
         linear = self.estimator.linear(problem, start.rivals[0])
         state, answer = best_rival(Engines(self.nlp, self.estimator, condenses, problem, linear, settings), start)
         while True:
@@ -60,7 +60,9 @@ class Direct:
             if sharp := sharpener.better(state, answer):
                 record.add(answer := sharp)
             if state.is_done(answer):
-                candidate = solution(record, self.name, answer)
+                candidate = solution(record, self.name, state.handed_over(answer))
+                if not candidate.error <= settings.tol:
+                    raise Stalled("IPOPT does not confirm the answer")
                 self.memory.keep(candidate, answer, start.warm)
                 yield candidate
                 state.tighten(answer)  # the check has refused it

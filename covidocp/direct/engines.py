@@ -31,7 +31,7 @@ MOST_UNTANGLING = 3  # solves on one mesh
 
 @dataclass(frozen=True)
 class Engines:
-    """Unless the method `condenses`, each answer comes from IPOPT, and the others only lead it there."""
+    """Unless the method `condenses`, the answer must come from IPOPT, and the others only lead it there."""
 
     nlp: Transcription
     estimator: Estimator
@@ -62,9 +62,11 @@ class Engines:
         return iterate
 
     def _locally(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        ways = {"Newton's method": self._plain} if self.is_plain(guess.mesh) else {}
-        ways |= {"The interior-point method": self._interior}
-        ways = ways | {"IPOPT": self._ipopt} if self.condenses or effort.gain else {"IPOPT": self._ipopt} | ways
+        plain = self.is_plain(guess.mesh)
+        ways = {"Newton's method": self._plain} if plain else {}
+        ways |= {"The interior-point method": self._interior, "IPOPT": self.ipopt}
+        if plain and not (self.condenses or effort.gain):
+            ways = {"IPOPT": self.ipopt} | ways
         failures = []
         for name, way in ways.items():
             try:
@@ -81,10 +83,7 @@ class Engines:
                     break
             else:
                 log.info("%s took %d steps", name, iterate.iterations)
-                leads = not (self.condenses or effort.gain or name == "IPOPT")
-                return dataclasses.replace(
-                    iterate, provisional=iterate.provisional or leads, pins=guess.pins, tight=guess.tight
-                )
+                return dataclasses.replace(iterate, pins=guess.pins, tight=guess.tight)
         raise Stalled(str(failures[-1]), any(failure.runaway for failure in failures))
 
     def _plain(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
@@ -101,8 +100,9 @@ class Engines:
         stages = Stages(elements, problem, Levers.of(problem, guess, sizes, springs), sizes)
         return interior(stages, guess, sizes, effort, self.settings)
 
-    def _ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        return self.nlp.solve(self.problem, guess, sizes, effort, self.settings, springs=self._springs(guess.mesh))
+    def ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
+        found = self.nlp.solve(self.problem, guess, sizes, effort, self.settings, springs=self._springs(guess.mesh))
+        return dataclasses.replace(found, by_ipopt=True, pins=guess.pins, tight=guess.tight)
 
     def _springs(self, mesh: Mesh) -> NDArray[np.intp]:
         """How many of each control's top modes are held down."""

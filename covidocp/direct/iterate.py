@@ -60,6 +60,7 @@ class Iterate:
     errors: Array | None = None  # in a guess: the estimated error that each interval is to mend
     pins: NDArray[np.intp] | None = None  # -1 or 1 for each Bernstein coefficient that is held on its min or max
     tight: Flags | None = None  # (intervals, path constraints, nodes): where one is held as an equality
+    by_ipopt: bool = False
 
     @cached_property
     def states(self) -> Piecewise:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import math
 from dataclasses import dataclass, field
@@ -62,6 +63,12 @@ class Answer:
     @property
     def doubt(self) -> float:
         return DOUBT * self.shortfall * self.estimate.sizes.objective if self.shortfall < 10 * CLOSE else math.inf
+
+    def vouched_by(self, other: Answer) -> Answer:
+        """With the gap of another answer, plus what this one costs more. Its own may be much overstated."""
+        excess = max(self.iterate.objective - other.iterate.objective, 0.0) / self.estimate.sizes.objective
+        estimate = dataclasses.replace(self.estimate, gaps=0 * self.estimate.gaps, barrier=other.shortfall + excess)
+        return dataclasses.replace(self, estimate=estimate)
 
     def rivals(self, other: Answer) -> bool:
         """Whether the two may lead to different optima, and either may be the lower."""

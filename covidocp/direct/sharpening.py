@@ -36,14 +36,10 @@ class Sharpener:
 
     def _accepted(self, state: State, blunt: Answer) -> Answer | None:
         """By its own estimate, or by costing no more than an answer that meets the goal."""
-        if (sharp := self._sharp) is None:
+        sharp = self._sharp
+        if sharp is None or sharp.iterate.objective - sharp.doubt > blunt.iterate.objective + blunt.doubt:
             return None
-        estimate, excess = sharp.estimate, sharp.iterate.objective - blunt.iterate.objective
-        error = blunt.shortfall + max(excess, 0.0) / estimate.sizes.objective
-        vouched = dataclasses.replace(
-            sharp, estimate=dataclasses.replace(estimate, gaps=0 * estimate.gaps, barrier=error)
-        )
-        return next(filter(state.accepts, (sharp, vouched)), None) if excess <= sharp.doubt + blunt.doubt else None
+        return next(filter(state.accepts, (sharp, sharp.vouched_by(blunt))), None)
 
 
 def _sharpened(state: State, blunt: Answer) -> Answer | None:

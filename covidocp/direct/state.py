@@ -66,10 +66,16 @@ class State:
 
     def solve(self) -> Answer:
         """The optimum on the next mesh, with its estimated error. Raises Stalled."""
-        engines = self.engines
-        iterate = engines.solve(self.guess, self.sizes, self._effort())
-        estimate = engines.estimator(engines.problem, iterate, strict=self.phase == Phase.TIGHTEN)
-        return Answer(engines.problem, iterate, estimate, engines.linear)
+        return self._estimated(self.engines.solve(self.guess, self.sizes, self._effort()))
+
+    def handed_over(self, answer: Answer) -> Answer:
+        """From IPOPT, on the same mesh, if the method wants that. Raises Stalled."""
+        if self.engines.condenses or answer.iterate.by_ipopt:
+            return answer
+        end = LAST_BARRIER * self.goal.tol
+        found = self._estimated(self.engines.ipopt(answer.iterate, answer.estimate.sizes, Effort(end, end, MOST_STEPS)))
+        log.info("IPOPT took %d steps from that answer", found.iterate.iterations)
+        return min(found, found.vouched_by(answer), key=lambda each: each.shortfall)
 
     def accepts(self, answer: Answer) -> bool:
         return self._is_within_tol(answer) and self.goal.polished(answer.estimate)
@@ -105,6 +111,10 @@ class State:
         if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
             raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
         return self._enter(Phase.REFINE)
+
+    def _estimated(self, iterate: Iterate) -> Answer:
+        problem, strict = self.engines.problem, self.phase == Phase.TIGHTEN
+        return Answer(problem, iterate, self.engines.estimator(problem, iterate, strict), self.engines.linear)
 
     def _is_within_tol(self, answer: Answer) -> bool:
         return self.phase >= Phase.REFINE and not answer.iterate.provisional and self.goal.reached(answer.estimate)

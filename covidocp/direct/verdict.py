@@ -43,7 +43,7 @@ def solution(record: Record, method: str, answer: Answer, message: str = "Not ye
     )
 
 
-def verdict(record: Record, method: str) -> Solution:
+def verdict(record: Record, method: str, condenses: bool) -> Solution:
     """The last word of a solve that did not meet its tolerance."""
     problem, best, late = record.problem, record.best, record.settings.seconds_left <= 0
     unbounded = any(failure.runaway for failure in record.failures) and not record.close
@@ -52,7 +52,8 @@ def verdict(record: Record, method: str) -> Solution:
     if record.infeasibility and not record.close:
         status, message = Status.INFEASIBLE, record.infeasibility
     elif best is not None and not unbounded and (best.shortfall < USELESS or not record.fallback):
-        error = MARGIN * best.shortfall
+        # What was only to lead IPOPT is not this method's answer.
+        error = MARGIN * max(best.shortfall, record.settings.tol * (not (condenses or best.iterate.by_ipopt)))
         meets = f" It meets tol = 1e{math.ceil(math.log10(error))}." if 0 < error < 1e-2 else ""
         message = f"The estimated error is still {error:.1e}, and {reason}.{meets} {_mend(record, best, late)}"
         return dataclasses.replace(solution(record, method, best, message), error=error)

@@ -1,7 +1,7 @@
 """A primal-dual interior-point method for the collocation NLP, with the filter of Wächter and Biegler (2006).
 
 It differs from IPOPT in what it knows: each Newton step is a Riccati recursion, the costates are exact, and the
-barrier is an integral over time that means the same on every mesh, so that a solve goes on from the last in a few steps.
+barrier is an integral over time that means the same on every mesh, so a solve goes on from the last in a few steps.
 
 Each row c <= 0 gets a slack s and a multiplier z, with c + s = give * z and s z = mu * weight. The give vanishes
 with mu. It keeps the multipliers unique and bounded where constraints are redundant or leave no room.
@@ -243,7 +243,7 @@ class CentralPath:
         return float(-margin / np.min(steps / values, where=self.inequality, initial=-margin))
 
     def moved(self, x: Array, dx: Array) -> Array:
-        """An outbreak changes by factors. Carried past zero, it would "grow" negative, and the NLP would exploit that."""
+        """An outbreak changes by factors. Carried past zero it would "grow" negative, which the NLP would exploit."""
         rate = dx / x
         by_factors = self.positive & (np.abs(x).max(axis=1) >= 0.3 * self.scale)[:, None] & (x > 0) & (rate < 60)
         return np.where(
