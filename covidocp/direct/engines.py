@@ -65,7 +65,8 @@ class Engines:
         plain = self.is_plain(guess.mesh)
         ways = {"Newton's method": self._plain} if plain else {}
         ways |= {"The interior-point method": self._interior, "IPOPT": self.ipopt}
-        if plain and not (self.condenses or effort.gain):
+        # IPOPT may be wanted; or it has just done better, and the answer is still far off.
+        if (plain and not (self.condenses or effort.gain)) or (guess.by_ipopt and effort.start >= BARRIER):
             ways = {"IPOPT": self.ipopt} | ways
         failures = []
         for name, way in ways.items():
@@ -83,7 +84,7 @@ class Engines:
                     break
             else:
                 log.info("%s took %d steps", name, iterate.iterations)
-                return dataclasses.replace(iterate, pins=guess.pins, tight=guess.tight)
+                return dataclasses.replace(iterate, pins=guess.pins, tight=guess.tight, by_ipopt=name == "IPOPT")
         raise Stalled(str(failures[-1]), any(failure.runaway for failure in failures))
 
     def _plain(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:

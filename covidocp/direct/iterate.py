@@ -57,7 +57,7 @@ class Iterate:
     provisional: bool = False  # no optimum yet, as when a junction stopped at the limit of its move
     barrier: float = 0.0  # the relative bias on the objective that the barrier leaves
     stiffness: Array | float = 0.0  # with which each control's top mode was held down
-    errors: Array | None = None  # in a guess: the estimated error that each interval is to mend
+    errors: Array | None = None  # the estimated error that each interval was made to mend
     pins: NDArray[np.intp] | None = None  # -1 or 1 for each Bernstein coefficient that is held on its min or max
     tight: Flags | None = None  # (intervals, path constraints, nodes): where one is held as an equality
     by_ipopt: bool = False

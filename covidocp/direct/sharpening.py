@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 TRUSTED = 1e-5  # the error below which the arcs are likely to be right
 MOST_PASSAGES = 12  # of one control; more are chatter
 MOST_MESHES = 4
+BLOAT = 1.5  # times the intervals: if the sharp mesh needs more, the arcs were not all that was wrong
 
 
 class Sharpener:
@@ -48,6 +49,8 @@ def _sharpened(state: State, blunt: Answer) -> Answer | None:
     try:
         for _ in range(MOST_MESHES):
             state.refine(answer or blunt, sharp=True)
+            if len(state.guess.mesh) > BLOAT * len(blunt.iterate.mesh) + 20:
+                break
             answer = state.solve()
             log.info(
                 "With its arcs fixed, the error on %d intervals is %.1e", len(answer.iterate.mesh), answer.shortfall

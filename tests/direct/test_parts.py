@@ -11,10 +11,11 @@ from scipy.optimize import minimize
 import covidocp
 from covidocp.direct.collocation import Radau
 from covidocp.direct.plain.riccati import Chain
-from covidocp.direct.mesh import Mesh
+from covidocp.direct.mesh import Mesh, basis
 from covidocp.direct.nlp import ipopt
 from covidocp.direct.shooting import MultipleShooting
-from covidocp.direct.starts.constants import Starter
+from covidocp.direct.nlp.element import Elements
+from covidocp.direct.starts.simulated import resting_start
 from covidocp.model.compiled import call
 from covidocp.model.method import Settings
 from covidocp.model.piecewise import Piecewise, lobatto
@@ -24,9 +25,9 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def on_even_mesh(transcription, problem, intervals, degree):
-    mesh = Mesh.plain(np.linspace(0, problem.horizon.value, intervals + 1), degree, np.zeros(1, dtype=bool))
-    guess = Starter(problem).resting(problem).on(mesh)
-    return transcription(problem).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1e-3, 1e-13), Settings())
+    mesh = Mesh.of(np.linspace(0, problem.horizon.value, intervals + 1), degree)
+    guess = resting_start(problem, problem.idle + 0.1).on(mesh)
+    return transcription(Elements(problem)).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1e-3, 1e-13), Settings())
 
 
 # The objective converges with order 2s - 1 under Radau collocation, and 2s when only the control is approximated.
@@ -57,12 +58,12 @@ def test_assembled_derivatives_equal_finite_differences(transcription, monkeypat
         raise ipopt.Stalled("captured")
 
     monkeypatch.setattr(ipopt, "solve", capture)
-    mesh = Mesh.plain(np.array([0, 0.4, 1.1, 2]), 5, np.zeros(1, dtype=bool))
+    mesh = Mesh.of(np.array([0, 0.4, 1.1, 2]), 5)
     guess = (
-        Starter(problem).resting(problem).on(dataclasses.replace(mesh, junctions=np.array([0, 1, 0, 0], dtype=bool)))
+        resting_start(problem, problem.idle + 0.1).on(dataclasses.replace(mesh, junctions=np.array([0, 1, 0, 0], dtype=bool)))
     )
     with pytest.raises(ipopt.Stalled):
-        transcription(problem).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1, 1), Settings())
+        transcription(Elements(problem)).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1, 1), Settings(), springs=2)
     functions, (values, scale, _, _), random = seen[0].functions(), seen[0].variables.arrays(), np.random.default_rng(1)
     w, step = values / scale + 0.02 * random.normal(size=len(scale)), 1e-6 * random.normal(size=len(scale))
     multipliers = random.normal(size=functions.nlp.size1_out(1))
@@ -143,3 +144,28 @@ def test_the_check_refuses_wrong_states(flattened):
     wrong = dataclasses.replace(states, values=states.values * [1.01, 1])
     refused = checked(flattened, _trajectory=dataclasses.replace(flattened.trajectory, states=wrong))
     assert "course of S" in refused.message
+
+
+def test_ipopt_stops_at_the_time_limit(monkeypatch):
+    """The deadline passes after the last look at the clock in Python, so only IPOPT's own limit can stop it."""
+    problem = covidocp.load("khondaker")
+    guess = resting_start(problem, problem.idle + 0.5).on(Mesh.of(np.linspace(0, 100, 41), 5))
+    monkeypatch.setattr(Settings, "seconds_left", 1e-6)
+    with pytest.raises(ipopt.Stalled, match="time limit"):
+        Radau(Elements(problem)).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1e-2, 1e-9), Settings())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_finer_mesh_keeps_the_bounds_and_the_multipliers_mass(seed):
+    random, problem = np.random.default_rng(seed), covidocp.load(EXAMPLES / "sir_flatten_curve.toml")
+    mesh = Mesh.of(np.append(np.sort(random.uniform(0, 99, 5)) * [0, 1, 1, 1, 1], 100), 5)
+    matrices, shape = basis(5), (5, 5, 1)
+    coarse = dataclasses.replace(
+        resting_start(problem, problem.idle).on(mesh),
+        u=matrices.to_nodes @ random.integers(0, 2, shape),
+        densities=matrices.to_coefficients.T @ random.random(shape) / mesh.weights[..., None],
+    )
+    fine = coarse.on(mesh.split(random.integers(1, 5, 5)))
+    values = np.append(matrices.to_coefficients @ fine.u, fine.controls(np.linspace(0, 100, 999)))
+    assert values.min() > -1e-9 and values.max() < 1 + 1e-9
+    assert fine.masses.min() > -1e-12 and fine.masses.sum() == pytest.approx(coarse.masses.sum())

@@ -9,6 +9,7 @@ with mu. It keeps the multipliers unique and bounded where constraints are redun
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ def interior(stages: Stages, guess: Iterate, sizes: Sizes, effort: Effort, setti
             raise Stalled("it ran out of iterations" if settings.seconds_left > 0 else "the time limit ran out")
     if np.abs(path.give * path.z).max(initial=0.0) > np.sqrt(path.mu):
         raise Stalled("the constraints cannot be kept on this mesh")
-    return path.iterate()
+    return dataclasses.replace(path.iterate(), errors=guess.errors)
 
 
 class CentralPath:

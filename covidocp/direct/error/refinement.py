@@ -48,7 +48,7 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
     for each in itertools.chain(*moving):
         mended[each.zone] |= sharp or not old.junctions[each.zone.start : each.zone.stop + 1].any()
 
-    pieces = _pieces(old, estimate, goal, rough, mended)
+    pieces = _pieces(iterate, estimate, goal, rough, mended)
     k = old.containing(kinks)
     inside = k[np.abs((kinks - old.breaks[k]) / old.widths[k] - 0.5) < 0.498]
     inside = inside[~rough[inside] & (estimate.states[inside] < 1e-2)]
@@ -66,16 +66,18 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
     )
     mesh = guess.mesh
     errors = np.diff(np.interp(mesh.breaks, old.breaks, np.append(0.0, np.cumsum(estimate.objective))))
-    return dataclasses.replace(guess, errors=errors)
+    return dataclasses.replace(guess, errors=errors, by_ipopt=iterate.by_ipopt)
 
 
-def _pieces(mesh: Mesh, estimate: Estimate, goal: Goal, rough: Flags, mended: Flags) -> Array:
+def _pieces(iterate: Iterate, estimate: Estimate, goal: Goal, rough: Flags, mended: Flags) -> Array:
     """Into how many each interval should be cut, by its errors and their orders of convergence.
 
     A `rough` interval holds a jump or a junction with a constraint. In a `mended` one, a new junction will see to that.
     """
+    mesh, focus = iterate.mesh, 0.0 if iterate.errors is None else iterate.errors / iterate.errors.sum()
     s, goal = mesh.degree, Goal(max(goal.tol, estimate.objective[rough & ~mended].sum() / LEAD), goal.warm)
-    errors = estimate.objective - 3 * estimate.barrier * np.maximum(mesh.widths / mesh.horizon, 1e-3)
+    # What the barrier leaves goes away by itself.
+    errors = estimate.objective - 3 * estimate.barrier * (np.maximum(mesh.widths / mesh.horizon, 1e-3) + focus)
     allowance = goal.objective / len(mesh) if estimate.error > goal.objective else np.inf
     smooth = np.where(estimate.consistency > estimate.objective / 2, 2 * s - 2, s + 1)
     drift = estimate.drift * len(mesh) * (estimate.drift.sum() > goal.violation)
