@@ -1,4 +1,4 @@
-"""How time and memory grow with the number of states, and with the horizon."""
+"""How time and memory grow with the number of states and with the horizon, and large models against a script."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 import covidocp
 
+from . import doses
+from .ages import Ages
 from .harness import Row, Setup, error, fastest, one_row
 from .variations import PROBLEMS
 
@@ -18,26 +20,20 @@ if TYPE_CHECKING:
 # By the number of groups: from a separate fine sweep, good to 1e-9.
 OPTIMA = {2: 1.246786977, 4: 0.9255362834, 16: 0.8212769504, 20: 0.8187681522}
 METHODS = ("collocation", "sweep")
+# Each model with its tol, and its optimum from outside with how far that can be trusted.
+LARGE = {
+    "4 groups, supply": (Ages(4, supply=True), 1e-8, 2.238644, 2e-6),
+    "16 groups, supply": (Ages(16, supply=True), 1e-8, 2.062844, 3e-6),
+    "8 groups, supply, linear": (Ages(8, supply=True, linear=True), 1e-6, 1.68989, 3e-5),
+    "16 groups, supply, linear": (Ages(16, supply=True, linear=True), 1e-6, 1.64946, 5e-5),
+    "50 groups": (Ages(50), 1e-8, 0.8150191023, 1e-9),
+    "20 regions of 5 ages, supply": (Ages(5, 20, supply=True), 1e-6, math.nan, math.nan),
+}
+LIMIT, REGIONS_LIMIT = 45, 120  # seconds for one solve; the second is ours on the largest model
 
 
 def age_groups(count: int) -> covidocp.Problem:
-    """An SEIR epidemic in mixing age groups: four states and a vaccination rate for each."""
-    m = covidocp.Model(f"age-groups-{count}", horizon=120, time_unit="day")
-    beta, sigma, gamma = m.parameter("beta", 0.45), m.parameter("sigma", 0.25), m.parameter("gamma", 0.2)
-    ages = [(i + 0.5) / count for i in range(count)]
-    start = {"S": 0.998, "E": 0.001, "I": 0.001, "R": 0.0}
-    groups = [[m.state(f"{name}{i}", value) for name, value in start.items()] for i in range(count)]
-    cost = 0
-    for i, (age, (S, E, I, _)) in enumerate(zip(ages, groups, strict=True)):
-        v = m.control(f"v{i}", 0, 0.03)
-        # The reference optima are for coefficients of six decimals.
-        contacts = [round((1.4 - 0.8 * age) * (0.5 + 1.5 * math.exp(-4 * abs(age - a))) / count, 6) for a in ages]
-        new = beta * S * sum(contact * group[2] for contact, group in zip(contacts, groups, strict=True))
-        slopes = -new - v * S, new - sigma * E, sigma * E - gamma * I, gamma * I + v * S
-        m.dynamics({f"{name}{i}": slope for name, slope in zip(start, slopes, strict=True)})
-        cost += round(0.2 + 4 * age**3, 6) * I + 20 * v**2
-    m.minimize(running=cost / count)
-    return m.build()
+    return Ages(count).problem()
 
 
 def measure(name: str, size: int, method: str) -> Iterator[Row]:
@@ -89,3 +85,41 @@ def run(setup: Setup) -> pd.DataFrame:
     style.legend(figure)
     style.save(figure, setup.out / "growth.png")
     return table
+
+
+def measure_large(name: str, by_script: bool, limit: float) -> Iterator[Row]:
+    """Building the model is not timed for covidocp; the script builds only its NLP."""
+    model, tol, _, _ = LARGE[name]
+    if by_script:
+        doses.solve(Ages(1), limit)  # loads IPOPT
+        (objective, status), seconds = fastest(partial(doses.solve, model, limit), 1)
+    else:
+        covidocp.solve(age_groups(1), tol=1e-3)
+        solution, seconds = fastest(partial(covidocp.solve, model.problem(), tol=tol, time_limit=limit), 1)
+        objective, status = solution.objective, str(solution.status)
+    yield {"status": status, "objective": objective, "seconds": seconds}
+
+
+def against_script(setup: Setup) -> pd.DataFrame:
+    """The script's error is against our answer. Where it ran out of time, the ratio is only a lower bound."""
+    import pandas as pd
+
+    blank, rows = dict.fromkeys(("objective", "seconds", "megabytes"), math.nan), []
+    for name in list(LARGE)[: 1 if setup.quick else None]:
+        model, tol, optimum, trusted = LARGE[name]
+        ours, script = (
+            blank | one_row("growth.measure_large", name, by_script, limit, timeout=limit + 10)
+            for by_script, limit in ((False, REGIONS_LIMIT if model.regions > 1 else LIMIT), (True, LIMIT))
+        )
+        solved = script["status"] == "Solve_Succeeded"
+        ratio = (script["seconds"] if solved else LIMIT) / ours["seconds"]
+        late = script["status"] in ("timeout", "Maximum_WallTime_Exceeded")
+        rows.append(
+            {"problem": name, "tol": tol, "status": ours["status"], "objective": f"{ours['objective']:.10g}"}
+            | {"from the reference": error(ours["objective"], optimum), "which is good to": trusted}
+            | {"seconds": ours["seconds"], "megabytes": ours["megabytes"], "script": script["status"]}
+            | {"script's error": error(script["objective"], ours["objective"]) if solved else math.nan}
+            | {"script's seconds": script["seconds"], "script's megabytes": script["megabytes"]}
+            | {"times as fast": f"{'over ' * late}{ratio:.2g}" if solved or late else None}
+        )
+    return pd.DataFrame(rows)

@@ -37,10 +37,11 @@ class Condensed:
 
     def solve(self, right: Array, *, transposed: bool = False) -> Array:
         """The step in each interval's states that a forcing gives, with its first state and its controls at rest."""
+        flat = right.reshape(len(right), self.shape[1] * self.shape[2], -1)
         if self._parted:
-            return self._parted.solve(right.reshape(*self.shape, -1), transposed).reshape(right.shape)
+            return self._parted.solve(flat, transposed).reshape(right.shape)
         inverse = self._inverse.swapaxes(1, 2) if transposed else self._inverse
-        return (inverse @ right.reshape(*inverse.shape[:2], -1)).reshape(right.shape)
+        return (inverse @ flat).reshape(right.shape)
 
     def correction(self, defects: Array) -> Array:
         """The step in the states that removes `defects` under unchanged controls."""
@@ -76,7 +77,8 @@ class Parted:
 
     def __init__(self, J: Array, D: Array, groups: list[Index], hubs: Index) -> None:
         rest = np.concatenate([blocks.ravel() for blocks in groups])
-        self._order, self._border = np.append(rest, hubs), len(rest) * len(D)
+        self._order = (np.append(rest, hubs)[:, None] + J.shape[-1] * np.arange(len(D))).ravel()
+        self._border = len(rest) * len(D)
         self._inverses = [
             np.linalg.inv(
                 np.kron(np.eye(blocks.shape[1]), D)
@@ -90,8 +92,7 @@ class Parted:
         self._schur = np.linalg.inv(own - self._to_hubs @ self._from_hubs)
 
     def solve(self, right: Array, transposed: bool) -> Array:
-        count, s, n, width = right.shape
-        flat = np.take(right.swapaxes(1, 2), self._order, axis=1).reshape(count, n * s, width)
+        flat = right.take(self._order, axis=1)
         rest, hubs = flat[:, : self._border], flat[:, self._border :]
         if transposed:
             hubs[:] = self._schur.swapaxes(1, 2) @ (hubs + self._from_hubs.swapaxes(1, 2) @ rest)
@@ -100,7 +101,7 @@ class Parted:
             own = self._within(rest, transposed)
             hubs[:] = self._schur @ (hubs + self._to_hubs @ own)
             np.add(own, self._from_hubs @ hubs, out=rest)
-        return np.take(flat.reshape(count, n, s, width).swapaxes(1, 2), np.argsort(self._order), axis=2)
+        return flat.take(np.argsort(self._order), axis=1)
 
     def _within(self, right: Array, transposed: bool) -> Array:
         found, start = np.empty(right.shape), 0

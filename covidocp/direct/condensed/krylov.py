@@ -10,7 +10,7 @@ from .feedback import Feedback
 from .stages import Linear
 from .step import Step
 
-ACCURACY = 1e-3  # of a step, in the norm that the levers' own curvature gives
+ACCURACY = 1e-2  # of a step, in the norm that the levers' own curvature gives
 MOST_PRODUCTS = 150  # after which the step is taken as it is: it still leads downhill
 LEAST_SHIFT = 1e-9  # keeps the curvature of a lever that does nothing from being zero
 MOST_SHIFTS = 12  # each at least threefold
@@ -61,8 +61,8 @@ class Krylov:
         on_states, on_levers, rows = self._product(x, y)
         residual = likeness.reduced(on_states + slopes[0], on_levers + slopes[1])
         direction, size = -residual, np.vdot(residual, residual)
-        for _ in range(MOST_PRODUCTS):
-            if size <= ACCURACY**2 * (likeness.diagonal @ y**2):
+        for count in range(MOST_PRODUCTS):
+            if size <= ACCURACY**2 * (likeness.diagonal @ y**2) * (count > 0):
                 break
             dx, dy = likeness.expanded(direction, none)
             on_states, on_levers, d_rows = self._product(dx, dy)

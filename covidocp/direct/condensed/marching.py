@@ -12,7 +12,7 @@ from covidocp.base.frozen import Array
 from covidocp.direct.iterate import scattered
 from covidocp.direct.nlp.sparse import Blocks, Index, factors
 
-ACCURACY = 1e-4  # of an interval's solve within a Newton step; the next step removes what that leaves
+ACCURACY = 1e-3  # of an interval's solve within a Newton step; the next step removes what that leaves
 MOST_TERMS = 16  # of Picard's series, beyond which a sparse factorisation is the cheaper
 
 
@@ -58,7 +58,7 @@ class Marching:
         else:
             found = first = self._integral.T.dot(gradients.reshape(s, -1))
             J = self.rates_z.of(k, transposed=True)
-            for _ in range(2 * self._terms[k] + 1 if exact else self._terms[k] - 1):
+            for _ in range(3 * self._terms[k] if exact else self._terms[k] - 1):
                 found = first + self._integral.T.dot((J @ found.reshape(s * n, *more)).reshape(s, -1))
         return found.reshape(s * n, *more), self._start.dot(found).reshape(n, *more)
 
