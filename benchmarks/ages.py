@@ -34,9 +34,10 @@ class Ages:
         contacts = (1.4 - 0.8 * age[:, None]) * (0.5 + 1.5 * np.exp(-4 * np.abs(age[:, None] - age))) / self.ages
         travel = TRAVEL * (np.eye(self.regions, k=1) + np.eye(self.regions, k=-1))
         travel += np.diag(1 - travel.sum(axis=1))
-        # The reference optima are for coefficients of six decimals.
-        harm, seeds = np.round(0.2 + 4 * age**3, 6), np.geomspace(1e-3, 1e-5, self.regions)
-        return np.kron(travel, contacts.round(6)), np.tile(harm, self.regions), np.repeat(seeds, self.ages)
+        # The reference optima are for coefficients printed to six decimals, which NumPy would round otherwise.
+        contacts, harm = (np.char.mod("%.6f", table).astype(float) for table in (contacts, 0.2 + 4 * age**3))
+        seeds = np.geomspace(1e-3, 1e-5, self.regions)
+        return np.kron(travel, contacts), np.tile(harm, self.regions), np.repeat(seeds, self.ages)
 
     def problem(self) -> covidocp.Problem:
         m, (contacts, harm, seeds) = covidocp.Model(f"groups-{len(self)}", horizon=HORIZON), self.tables()

@@ -31,7 +31,7 @@ def solve(model: Ages, time_limit: float) -> tuple[float, str]:
     X, U = opti.variable(4 * n, PIECES), opti.variable(n, PIECES)
     ends, costs = step.map(PIECES)(ca.horzcat(first, X[:, :-1]), U)
     opti.minimize(100 * ca.sum2(costs))
-    opti.subject_to(X == ends)
+    opti.subject_to(ends == X)
     opti.subject_to(ca.vec(U) >= 0)
     opti.subject_to(ca.vec(U) <= MOST_RATE * (ca.vec(X[:n, :]) if model.supply else 1))
     if model.supply:
