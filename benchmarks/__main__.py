@@ -21,6 +21,8 @@ PARTS = {
     "speed": ("speed.against_script", "Against the tuned CasADi script"),
     "precision": ("precision.run", "Work against precision"),
     "robustness": ("robustness.run", "Robustness"),
+    "everyday": ("everyday.run", "Everyday problems"),
+    "honesty": ("honesty.run", "False claims"),
     "peers": ("peers.run", "Peers"),
     "growth": ("growth.run", "Growth"),
     "kkt": ("kkt.run", "Factorising the KKT system"),
@@ -29,6 +31,7 @@ PARTS = {
     "memory": ("speed.memory", "Peak memory in MB"),
     "scan": ("scan.run", "Scans"),
     "fit": ("fit.run", "Fitting"),
+    "coverage": ("coverage.run", "Coverage of 95% intervals"),
 }
 FULL_ONLY = ("scan", "fit")  # these have no quick form, and take only the folder
 

@@ -11,7 +11,7 @@ ROOT = Path(covidocp.__file__).parent
 
 
 def test_the_sweep_calls_no_optimiser():
-    for file in (ROOT / "indirect").glob("*.py"):
+    for file in (ROOT / "indirect").rglob("*.py"):
         assert not {"nlpsol", "Opti", "qpsol"} & {
             node.attr for node in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(node, ast.Attribute)
         }

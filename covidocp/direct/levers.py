@@ -162,7 +162,7 @@ class Levers:
 
     def fenced_in(self, y: Array) -> bool:
         """Whether a time would have moved further."""
-        close = 1e-2 * (self.upper - self.lower)
+        close = 1e-2 * np.where(self.fences.any(axis=0), self.upper - self.lower, 0.0)
         return bool(np.any((self.fences[0] & (y < self.lower + close)) | (self.fences[1] & (y > self.upper - close))))
 
 

@@ -60,4 +60,4 @@ def _sharpened(state: State, blunt: Answer) -> Answer | None:
             bar = max(answer.shortfall / 3, state.goal.objective)
     except Stalled as failure:
         log.info("Fixing the arcs failed: %s", failure)
-    return answer
+    return answer if answer and answer.shortfall < GOOD else None

@@ -38,7 +38,12 @@ def uncounted(rest: Route, problem: Problem, settings: Settings, guess: Guess | 
     """Where a count binds, the best course clings to its threshold, and no rounding of the jump settles."""
     reduction = WithoutCounts(problem)
     for found in rest.through(reduction, settings, guess):
-        broken = price(found.problem, found.trajectory.controls, ROUGH).broken(ROUGH) if found.has_trajectory else ()
+        try:
+            broken = (
+                price(found.problem, found.trajectory.controls, ROUGH).broken(ROUGH) if found.has_trajectory else ()
+            )
+        except BlowUp:
+            broken = ()  # the check will say so
         if binding := [name for name in broken if name in reduction.parts]:
             message = f"The constraint {binding[0]} binds, but its integrand jumps, so it shows no way to keep it. "
             message += (

@@ -69,7 +69,7 @@ def test_the_price_of_a_bed_adds_up_to_the_slope_of_the_cost():
         S, I, u = m.state("S", 0.99), m.state("I", 0.01), m.control("u", 0, 0.5)
         m.dynamics(S=-(1 - u) * 0.5 * S * I, I=(1 - u) * 0.5 * S * I - 0.25 * I)
         m.minimize(running=u**2)
-        m.path(I <= m.parameter("beds", beds))
+        m.path(m.parameter("beds", beds) >= I)
         return covidocp.solve(m.build())
 
     low, middle, high = map(solved, (0.0999, 0.1, 0.1001))

@@ -281,7 +281,9 @@ def test_a_cost_of_starting_makes_the_control_jump_off_its_bound():
 
 def test_a_control_that_would_switch_without_end_is_not_called_optimal():
     # It stops by itself, whatever the load on the machine.
-    solution = covidocp.solve(scalar(0, (-2, 2), 1, lambda x, u: u, lambda t, x, u: 1 + (u**2 - 1) ** 2 + 100 * x**2).build())
+    solution = covidocp.solve(
+        scalar(0, (-2, 2), 1, lambda x, u: u, lambda t, x, u: 1 + (u**2 - 1) ** 2 + 100 * x**2).build()
+    )
     assert solution.status == "inaccurate" and "switch without end" in solution.message
     assert "time limit" not in solution.message
 

@@ -10,11 +10,11 @@ from scipy.optimize import minimize
 
 import covidocp
 from covidocp.direct.collocation import Radau
-from covidocp.direct.plain.riccati import Chain
 from covidocp.direct.mesh import Mesh, basis
 from covidocp.direct.nlp import ipopt
-from covidocp.direct.shooting import MultipleShooting
 from covidocp.direct.nlp.element import Elements
+from covidocp.direct.plain.riccati import Chain
+from covidocp.direct.shooting import MultipleShooting
 from covidocp.direct.starts.simulated import resting_start
 from covidocp.model.compiled import call
 from covidocp.model.method import Settings
@@ -27,7 +27,9 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 def on_even_mesh(transcription, problem, intervals, degree):
     mesh = Mesh.of(np.linspace(0, problem.horizon.value, intervals + 1), degree)
     guess = resting_start(problem, problem.idle + 0.1).on(mesh)
-    return transcription(Elements(problem)).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1e-3, 1e-13), Settings())
+    return transcription(Elements(problem)).solve(
+        problem, guess, guess.sizes(problem), ipopt.Effort(1e-3, 1e-13), Settings()
+    )
 
 
 # The objective converges with order 2s - 1 under Radau collocation, and 2s when only the control is approximated.
@@ -59,11 +61,13 @@ def test_assembled_derivatives_equal_finite_differences(transcription, monkeypat
 
     monkeypatch.setattr(ipopt, "solve", capture)
     mesh = Mesh.of(np.array([0, 0.4, 1.1, 2]), 5)
-    guess = (
-        resting_start(problem, problem.idle + 0.1).on(dataclasses.replace(mesh, junctions=np.array([0, 1, 0, 0], dtype=bool)))
+    guess = resting_start(problem, problem.idle + 0.1).on(
+        dataclasses.replace(mesh, junctions=np.array([0, 1, 0, 0], dtype=bool))
     )
     with pytest.raises(ipopt.Stalled):
-        transcription(Elements(problem)).solve(problem, guess, guess.sizes(problem), ipopt.Effort(1, 1), Settings(), springs=2)
+        transcription(Elements(problem)).solve(
+            problem, guess, guess.sizes(problem), ipopt.Effort(1, 1), Settings(), springs=2
+        )
     functions, (values, scale, _, _), random = seen[0].functions(), seen[0].variables.arrays(), np.random.default_rng(1)
     w, step = values / scale + 0.02 * random.normal(size=len(scale)), 1e-6 * random.normal(size=len(scale))
     multipliers = random.normal(size=functions.nlp.size1_out(1))

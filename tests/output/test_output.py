@@ -190,7 +190,7 @@ def test_a_constraint_holds_only_its_own_control_and_binds_until_the_switch():
     m.terminal(S <= 0.9, "cover")
     solution = covidocp.solve(m.build())
     # The rate is 1/150 at day 100, where it falls; times are told to the day, in which its third digit changes.
-    assert {name: text.replace("0.00666", "0.00667") for name, text in words.policy(solution).items()} == {
+    assert words.policy(solution) == {
         "u": "u stays at 0.5",
         "v": "v starts at 0.004 and rises to 0.00667 by day 100 (held by supply), then jumps to 0 until the end",
     }

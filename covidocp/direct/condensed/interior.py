@@ -38,7 +38,7 @@ MOST_GROWTH = 2.0  # of the exponent of a state in one step, beyond which it mov
 RUNAWAY = 1e9  # times the size of the objective or of a lever
 HALVINGS, MOST_FAILURES = 10, 3
 ROOM = 0.03  # of its central slack, the least that a constraint starts with; more would be infeasibility to work off
-LINGERING = 15  # steps at the last mu, after which the estimate is left to judge what a flat valley still holds
+LINGERING = 10  # after each so many steps at the last mu, ten times the slope is left for the estimate to judge
 
 
 class Direction(NamedTuple):
@@ -165,7 +165,7 @@ class CentralPath:
             self.gap,
         )
         self.lingering += mu == self.end
-        flat = self.gap < 3 * mu or self.lingering > LINGERING
+        flat = self.gap < 3 * mu * 10 ** (self.lingering // LINGERING)
         if (
             flat and errors > max(mu, self.errors / 3) and length > 1 - LONG
         ):  # steps along a flat valley only leave the equations

@@ -19,7 +19,7 @@ from .kinks import Laws, runs
 
 MIN, FREE, MAX = -1, 0, 1
 BOUNDS: dict[int, Literal["min", "max"]] = {MIN: "min", MAX: "max"}
-BRIEF = 1e-6  # of the horizon: a shorter pulse is the work of the barrier
+BRIEF = 1e-4  # of the horizon: a shorter pulse is taken for the ringing of a ramp
 SAME, TOGETHER = 0.02, 0.5  # of a ramp's width: a passage this close is that of a junction, or of another control
 HANDOVER = 0.1  # of its arc
 NEARLY = 1e-4  # a smaller relative slack does not end a span
@@ -69,6 +69,8 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
         left = bounds.get(before, values[max(zone.start - 1, 0), -1])
         right = bounds.get(after, values[min(zone.stop, len(mesh) - 1), 0])
         start, stop = mesh.breaks[zone.start], mesh.breaks[zone.stop]
+        k = max(zone.start - 1, 0) if before == FREE else min(zone.stop, len(mesh) - 1)
+        slope = (values[k, -1] - values[k, 0]) / mesh.widths[k] * (FREE in (before, after))
         area = float(mesh.widths[zone] @ (values[zone].mean(axis=1) - right))
         if iterate.pins is not None and before != after:
             kink = a % s or b % s  # then the coefficient next to the junction is pinned too
@@ -76,9 +78,9 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
             found.append(Passage(float(mesh.breaks[k]), before, after, slice(k, k), not kink))
         elif before == after:
             half = area / (bounds[-before] - right) / 2 if before != FREE else 0.0
-            if half > BRIEF * mesh.horizon:  # a pulse to the other bound
+            if half > 0:  # a pulse to the other bound
                 found += [Passage(middle - half, before, -before, zone), Passage(middle + half, -before, after, zone)]
-        elif abs(left - right) > JUMP * size:
+        elif abs(left - right) > JUMP * size + 2 * abs(slope) * (stop - start):
             found.append(Passage(float(np.clip(start + area / (left - right), start, stop)), before, after, zone))
         else:
             inwards = range(zone.stop - 1, len(mesh)) if after == FREE else range(zone.start, -1, -1)
@@ -91,7 +93,18 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
                     False,
                 )
             )
-    return int(labels[arcs[0][0]]) if arcs else FREE, found
+    return int(labels[arcs[0][0]]) if arcs else FREE, _lasting(found, BRIEF * mesh.horizon)
+
+
+def _lasting(found: list[Passage], brief: float) -> list[Passage]:
+    """Without the arcs that are briefer."""
+    kept: list[Passage] = []
+    for each in found:
+        if kept and each.time - kept[-1].time < brief:
+            first = kept.pop()
+            each = each._replace(time=first.time, before=first.before, zone=slice(first.zone.start, each.zone.stop))
+        kept += [each._replace(time=float(each.time))] * (each.before != each.after)
+    return kept
 
 
 def joined(arcs: Arcs, mesh: Mesh) -> Arcs:
