@@ -25,7 +25,7 @@ PARTS = {
     "honesty": ("honesty.run", "False claims"),
     "peers": ("peers.run", "Peers"),
     "growth": ("growth.run", "Growth"),
-    "kkt": ("kkt.run", "Factorising the KKT system"),
+    "large": ("growth.against_script", "Large models against a plain CasADi script"),
     "warm": ("speed.warm", "Solving again after a 5% change"),
     "startup": ("speed.startup", "Start-up of a whole process"),
     "memory": ("speed.memory", "Peak memory in MB"),

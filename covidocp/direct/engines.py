@@ -63,7 +63,7 @@ class Engines:
 
     def _locally(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
         plain = self.is_plain(guess.mesh)
-        ways = {"Newton's method": self._plain} if plain else {}
+        ways = {"Newton's method": self._plain} if plain and not self.nlp.elements.large else {}
         ways |= {"The interior-point method": self._interior, "IPOPT": self.ipopt}
         # IPOPT may be wanted; or it has just done better, and the answer is still far off.
         if (plain and not (self.condenses or effort.gain)) or (guess.by_ipopt and effort.start >= BARRIER):

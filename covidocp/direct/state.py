@@ -22,7 +22,7 @@ from .structure.known import with_known_breaks
 log = logging.getLogger(__name__)
 
 PATIENCE = 3  # meshes, in which the error must halve
-MOST_INTERVALS, MOST_VARIABLES = 3000, 400_000
+MOST_INTERVALS, MOST_VARIABLES = 3000, 1_000_000
 MOST_POLISHING = 3  # meshes spent on the trajectories once the objective is within tol
 WARM_ERROR = 1e-2  # what a change in the values is taken to leave
 GUESS_DAMPING = 100.0  # so that the first steps do not leap from a guess into the basin of another optimum

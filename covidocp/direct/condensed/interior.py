@@ -21,7 +21,7 @@ from covidocp.model.method import Settings
 from covidocp.simulation.margins import Sizes
 
 from .stages import Linear, Stages, Values
-from .step import Newton, Step
+from .step import Step, newton
 
 log = logging.getLogger(__name__)
 
@@ -185,7 +185,7 @@ class CentralPath:
         """With as much curvature added as makes the step a minimum, and a little more while the slopes are large."""
         self.divisor = np.where(self.inequality, self.z, 1.0)
         self.stiffness = 1 / (self.s / self.divisor + self.give + SOFTNESS * self.soft)
-        self.newton = Newton(self.linear, self.costates, self.z, self.stiffness)
+        self.newton = newton(self.linear, self.costates, self.z, self.stiffness)
         shift = max(self.shift / 5 * (self.shift > self.mu / 10), self.damping, min(self.gap, 30 * self.mu) / 10)
         while shift < MOST_SHIFT:
             try:

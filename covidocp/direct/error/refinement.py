@@ -22,6 +22,7 @@ from .goal import Goal
 
 MOST_PIECES = 6  # an estimate from a coarse interval is too rough to justify more
 KINK_PIECES = 3  # the errors of an interval with a kink go away when a break lands on it
+MANY_KINKS = 40_000  # times the states: beyond that, an interval with several kinks is cheaper to split evenly
 LEAD = 300  # how far the smooth intervals may run ahead of the rough ones, which take several meshes
 NARROWEST = 1e-8  # of the horizon; in a narrower interval the multipliers are rounding noise
 
@@ -34,6 +35,8 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
     """
     problem, iterate, estimate, linear = answer.problem, answer.iterate, answer.estimate, answer.linear
     old, kinks = iterate.mesh, answer.laws.kinks(linear)
+    if len(kinks) * len(problem.states) > MANY_KINKS:
+        kinks = kinks[np.bincount(k := old.containing(kinks))[k] == 1]
     steep = linear | (np.ptp(iterate.u, axis=1) > control_sizes(problem, iterate.u) / 2)
     rough = estimate.limits.joining | ((np.ptp(answer.sides, axis=1) > 0) & steep).any(axis=1)
     moving = [
