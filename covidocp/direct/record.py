@@ -58,7 +58,10 @@ class Answer:
     @property
     def shortfall(self) -> float:
         """The error that it must own up to if it is the last."""
-        return max(self.estimate.error, self.estimate.limits.violation.max() / 10, CLOSE * self.iterate.provisional)
+        error = max(self.estimate.error, self.estimate.limits.violation.max() / 10)
+        if self.iterate.provisional:  # the estimate sees a part of what a junction would gain, and none of a horizon
+            return max(error, CLOSE) if self.problem.horizon.free else 10 * error
+        return error
 
     @property
     def doubt(self) -> float:
@@ -121,7 +124,7 @@ class Record:
         iterate, estimate, best = answer.iterate, answer.estimate, self.best
         self.history.append(Step(len(iterate.mesh), iterate.iterations, iterate.objective, estimate.error))
         log.info(
-            "%d intervals: objective %.12g, error %.1e (integration %.0e, controls %.0e, constraints %.0e, barrier %.0e)",
+            "%d intervals: objective %.12g, error %.1e (equations %.0e, controls %.0e, limits %.0e, barrier %.0e)",
             *(len(iterate.mesh), iterate.objective, estimate.error),
             *(estimate.consistency.sum(), estimate.gaps.sum(), estimate.limits.cost.sum(), estimate.barrier),
         )

@@ -55,7 +55,7 @@ def sides(problem: Problem, iterate: Iterate, idle: Flags | bool = False) -> NDA
 
 
 def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int) -> tuple[int, list[Passage]]:
-    """The first arc of control j, and its passages. The NLP gives each as a ramp, which is read as the jump that has the same area."""
+    """The first arc of control j, and its passages. Each is a ramp, and is read as the jump of the same area."""
     mesh, s, labels = iterate.mesh, iterate.mesh.degree, side[..., j].ravel()
     values = iterate.u[..., j] @ basis(s).to_coefficients.T
     edges = np.append(mesh.times(np.arange(s) / s), mesh.horizon)
@@ -129,7 +129,7 @@ def joined(arcs: Arcs, mesh: Mesh) -> Arcs:
 
 
 def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, inwards: range) -> float:
-    """When a free arc meets a bound without a jump. The ramp blurs that, so extend the arc from as far back as is safe."""
+    """When a free arc meets a bound without a jump. The ramp blurs that, so extend the arc from further back."""
     time = near
     for k in itertools.takewhile(lambda k: time == near or not side[k].any(), inwards):
         share = (near - mesh.breaks[k]) / mesh.widths[k]
