@@ -50,6 +50,9 @@ def system(free, large, seed):
 def stepped(linear, z, residuals, stiffness, shift):
     method = newton(linear, linear.costates(z), z, stiffness)
     method.factorise(np.full(len(linear.at.y), shift))
+    # Each step may start from the last, as a corrector does.
+    method.step(z, linear.at.defects / 2, residuals, stiffness)
+    method.step(z, linear.at.defects, residuals / 2, stiffness)
     return method.step(z, linear.at.defects, residuals, stiffness)
 
 
