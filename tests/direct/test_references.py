@@ -1,4 +1,7 @@
-"""The direct methods against optima computed elsewhere, and against the sweep on variations of them."""
+"""The direct methods against optima computed elsewhere, and against the sweep on variations of them.
+
+tests/examples/README.md says where the values come from.
+"""
 
 import json
 from pathlib import Path
@@ -8,11 +11,13 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import covidocp
+from benchmarks import script
 from benchmarks.growth import age_groups
 from benchmarks.variations import batch
 
 REFERENCES = json.loads((Path(__file__).parents[1] / "examples" / "references.json").read_text())
 DIRECT = ["collocation", "shooting"]
+LONG_KUMAR = 1.8991736841e11
 
 
 @pytest.mark.parametrize("method", DIRECT)
@@ -44,11 +49,17 @@ def test_cost_without_control(name):
     assert covidocp.simulate(covidocp.load(name)).objective == pytest.approx(REFERENCES[name]["uncontrolled"], rel=1e-6)
 
 
+def test_a_plain_script_confirms_the_long_optimum(monkeypatch):
+    monkeypatch.setitem(script.TUNINGS, "kumar", script.Tuning(np.linspace(0, 1, 151) ** 2, 0.2, nonnegative=True))
+    objective, success, _ = script.solve(covidocp.load("kumar", horizon=300))
+    assert success and objective == pytest.approx(LONG_KUMAR, rel=2e-9)
+
+
 @pytest.mark.parametrize("method", DIRECT)
 def test_an_infected_class_that_falls_by_many_decades(method):
     solution = covidocp.solve(covidocp.load("kumar", horizon=300), method)
     assert solution.status == "optimal"
-    assert solution.objective == pytest.approx(1.8991736841e11, rel=1e-8)
+    assert solution.objective == pytest.approx(LONG_KUMAR, rel=1e-8)
 
 
 @pytest.mark.parametrize("groups, objective", [(2, 1.246786977), (4, 0.9255362834), (16, 0.8212769504)])

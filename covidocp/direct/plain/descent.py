@@ -29,9 +29,10 @@ MOST_STEPS, HALVINGS = 150, 12
 RUNAWAY = 1e12  # times the objective's size at the start
 ENOUGH = 0.05  # of the gain that the quadratic model promised
 LAST = 10  # times the wanted gain: after a whole Newton step that gained less, the next is not worth finding
-STILL, FLAT = 0.15, 300  # while a step moves a control by more than the first, the wanted gain is this much smaller
+STILL, FLAT = 0.05, 3000  # while a step moves a control by more than the first, the wanted gain is this much smaller
 SKETCH, SKETCH_LAST = 1e-2, 4  # a gain this large asks for no shape, and any whole step may be the last
 SLACK, SKETCH_SLACK = 1e-3, 0.2  # by which a step may overshoot the bounds before it is found again
+LEAST_SHIFTS = (0.01, 0.1)  # after a step that was not Newton's, and after one that had to be shortened
 SEEN = 0.01  # the share of a step's gain to which its cost is simulated
 FAR = 0.3  # a correction of the states beyond which its matrices are of no use for a second
 
@@ -90,7 +91,7 @@ def descend(
         last = length == 1 and undamped < (SKETCH_LAST if sketch else LAST * newton) * wanted
         # Where Newton's step is of no use, the steepest ones zigzag; a little damping makes it useful.
         # Under strong damping the two are the same.
-        shift = shift / 5 if length == 1 and (newton or shift > 1) else max(3 * shift, 0.01 if length == 1 else 0.1)
+        shift = shift / 5 if length == 1 and (newton or shift > 1) else max(3 * shift, LEAST_SHIFTS[length < 1])
     return best
 
 

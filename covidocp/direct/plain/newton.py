@@ -27,7 +27,7 @@ LARGE = 30  # states, from which on the matrices cost far more than a step
 STALE, STALE_IF_LARGE = 0.05, 0.3  # the distance travelled after which the matrices are made anew
 LEFT = 30  # times the square of the last step allowed: the error that old matrices may leave
 OVERSHOOT, MOST_HOLDS = 0.1, 4  # a step that takes a control so far past its bound is found again with that one held
-FOLLOWING = 3  # the steps after which the breaks follow the kinks; any more could cycle
+FOLLOWING, NEAR = 3, 0.1  # the breaks follow the kinks after so many steps, if this short; any more could cycle
 DIVERGED = 30  # a step, against the sizes of the states and controls
 
 
@@ -65,7 +65,7 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
         log.debug("%d intervals: a step of %.1e, and of %.1e in the controls", len(step), steps[-1], moved)
         if not steps[-1] < DIVERGED:
             raise Stalled("it diverges")
-        if follows and len(steps) <= FOLLOWING and moved > last_step and steps[-1] < 1 and np.isfinite(law).all():
+        if follows and len(steps) <= FOLLOWING and moved > last_step and steps[-1] < NEAR and np.isfinite(law).all():
             old, (point, costates) = point.mesh.widths, _following(point, costates, law)
             travelled += np.abs(point.mesh.widths / old - 1).max() if len(point.mesh) == len(old) else 1.0
     # The objective hardly feels the error left in the controls, but it feels that in the equations.

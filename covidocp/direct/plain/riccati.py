@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from covidocp.base.frozen import Array
 
 LENGTHS = 0.3 ** np.arange(5)  # tried along each direction, since clipping to the bounds can spoil a whole step
-MOST_HOLDS = 6  # times that a step is found again
+MOST_HOLDS = 4  # times that a step is found again
 NEAR = 0.01  # a control that the steepest step takes to a bound this close is held there from the first
 FLATTEST = 0.1  # the least curvature, against a step's own, that is assumed where the cost is not convex
 

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 LEVELS = (0.02, 0.2, 0.4, 0.6, 0.8, 1.0)  # of each control's range; at 0, some states would stay zero and show no size
 STEPS = (1e-2, 1.0, 0.3, -1.0, 3.0, 0.1)  # from doing nothing, for a control that has no range
-RTOL = 3e-4  # of a simulation that only ranks
+RTOL = 1e-5  # looser, an implicit step can damp an explosive outbreak, and a cost come out too low for any optimum
 BULGE = 5e-3  # the relative concavity of the cost that separates two basins, well above the simulations' errors
 PENALTY = 30  # of a violation as large as its constraint, against the cost
 LOOKS = 12  # intervals in which path constraints and the best horizon are looked for
