@@ -49,8 +49,12 @@ def sensitivities(problem: Problem, trajectory: Trajectory, shadow_prices: Mappi
             [s.x, s.p, s.tf], [ca.gradient(endpoint, s.p), ca.jacobian(s.lower, s.p).T, ca.jacobian(s.upper, s.p).T]
         )(trajectory.states(horizon), problem.p, horizon)
     # H_u vanishes where a control is free; elsewhere it is the price of the bound that holds the control.
-    held = np.ones_like(u, dtype=bool)
+    held, breaks = np.ones_like(u, dtype=bool), trajectory.controls.breaks
     for j, control in enumerate(problem.controls.values()):
+        if control.stepwise:  # a step moves as a whole
+            piece = np.searchsorted(control.change_times(breaks[0], horizon), (breaks[:-1] + breaks[1:]) / 2)
+            means = np.bincount(piece, (weights * H_u[..., j]).sum(axis=1)) / np.bincount(piece, weights.sum(axis=1))
+            H_u[..., j] = means[piece, None]
         held[..., j] = not control.off or control.idle != 0
     at_upper = np.where([c.off for c in problem.controls.values()], problem.idle < 0, H_u < 0)
     shape = (len(problem.controls), len(problem.parameters))

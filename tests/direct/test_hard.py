@@ -82,3 +82,12 @@ def test_each_decision_is_logged(caplog):
     for words in ("Starting from the constant control", "interior-point method took", "arcs fixed", "check confirms"):
         assert words in caplog.text
     assert np.ptp([switch.time for switch in solution.switches]) == 0
+
+
+def test_the_price_of_the_bound_of_a_stepwise_control_is_the_slope_of_the_cost():
+    m = covidocp.Model("steps", horizon=4)
+    x, u = m.state("x", 1), m.control("u", 0, m.parameter("most", 0.5), every=1)
+    m.dynamics(x=-u)
+    m.minimize(running=x**2 + u**2)
+    low, middle, high = (covidocp.solve(m.build().replace(set={"most": most})) for most in (0.499, 0.5, 0.501))
+    assert middle.sensitivities["most"] == pytest.approx((high.objective - low.objective) / 0.002, rel=1e-4)

@@ -131,7 +131,9 @@ def joined(arcs: Arcs, mesh: Mesh) -> Arcs:
 def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, inwards: range) -> float:
     """When a free arc meets a bound without a jump. The ramp blurs that, so extend the arc from further back."""
     time = near
-    for k in itertools.takewhile(lambda k: time == near or not side[k].any(), inwards):
+    for k in inwards:
+        if time != near and side[k].any():
+            break
         share = (near - mesh.breaks[k]) / mesh.widths[k]
         if 0.5 < abs(share - 0.5) < 1.5 and not side[k, 1:-1].any():
             points = share + np.linspace(-0.5, 0.5, 201)
