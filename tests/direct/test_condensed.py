@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
+import covidocp
+from benchmarks.growth import LARGE, OPTIMA, age_groups
 from covidocp import Model
 from covidocp.direct.condensed.equations import Condensed
 from covidocp.direct.condensed.stages import Linear, Stages
@@ -110,3 +112,20 @@ def test_blocks_and_hubs_solve_the_whole_equations(hubs):
 def test_two_unstable_copies_do_not_hide_each_other():
     rates = np.array([[3.0, 3.0], [1.0, -9.0], [1.0, 2.5]])
     assert Blocks(rates, np.array([[0, 1], [0, 1]]), 2, 2).exceeds(2.0).tolist() == [True, False, True]
+
+
+def test_a_plain_problem_needs_no_matrices(monkeypatch):
+    monkeypatch.setattr("covidocp.direct.nlp.element.MANY_STATES", 0)
+    monkeypatch.setattr("covidocp.direct.engines.Engines.ipopt", None)
+    solution = covidocp.solve(age_groups(2))
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(OPTIMA[2], rel=1e-8)
+
+
+def test_a_supply_needs_no_matrices(monkeypatch):
+    monkeypatch.setattr("covidocp.direct.nlp.element.MANY_STATES", 0)
+    monkeypatch.setattr("covidocp.direct.engines.Engines.ipopt", None)
+    model, _, optimum, _ = LARGE["4 groups, supply"]
+    solution = covidocp.solve(model.problem(), tol=1e-4)
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(optimum, rel=1e-4)

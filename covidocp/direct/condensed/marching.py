@@ -69,12 +69,12 @@ class Marching:
             steps[k] = self.forward(k, forcing, steps[k - 1, -1])
         return steps
 
-    def costates(self, gradients: Array, last: Array) -> Array:
+    def costates(self, gradients: Array, last: Array, *, exact: bool = True) -> Array:
         """The solution of the discrete adjoint equations, from the cost's gradient in x at the nodes and at the end."""
         found = gradients * self._weights
         for k in reversed(range(len(found))):
             found[k, -1] += last
-            found[k].flat, last = self.backward(k, found[k], exact=True)
+            found[k].flat, last = self.backward(k, found[k], exact=exact)
         return found / self._weights
 
 

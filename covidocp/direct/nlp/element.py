@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .sparse import Blocks
 
 
-MANY_STATES = 80  # from here on, a dense Newton step costs more than one by conjugate gradients
+MANY_STATES = 60  # from here on, a dense Newton step costs more than one by conjugate gradients
 
 
 class Element(Protocol):
