@@ -107,9 +107,11 @@ class Extrapolation:
         rise, error = ca.horzsplit(ca.horzcat(*results) @ ca.DM(_weights()))
         end = y + rise
         # What is about to flow in counts too: the far tail of a pulse need not be followed to all its digits.
-        # It is judged by the first values: by the last, a step that has exploded would excuse its own error.
-        coming = ca.fabs(rates(1, y, row))
-        inflow = length * terms(start + length, y, row) + ca.if_else(coming < np.inf, coming, 0)
+        # A step that has exploded must not excuse its own error by that.
+        reach = ca.fabs(y) + length * ca.fabs(first[:, 2])
+        near = y + ca.fmin(ca.fmax(rise, -reach), reach)
+        coming = ca.fabs(rates(1, near, row))
+        inflow = length * terms(start + length, near, row) + ca.if_else(coming < np.inf, coming, 0)
         scale = ca.fabs(y) + ca.fabs(end) + 1e-4 * inflow + floor + 1e-300
         return ca.Function("step", [y, span, row, floor], [end, ca.norm_2(error / scale)])
 

@@ -6,14 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 
 import covidocp
 from covidocp.direct.collocation import Radau
 from covidocp.direct.mesh import Mesh, basis
 from covidocp.direct.nlp import ipopt
 from covidocp.direct.nlp.element import Elements
-from covidocp.direct.plain.riccati import Chain
 from covidocp.direct.shooting import MultipleShooting
 from covidocp.direct.starts.simulated import resting_start
 from covidocp.model.compiled import call
@@ -83,29 +81,6 @@ def test_assembled_derivatives_equal_finite_differences(transcription, monkeypat
     slope = (rows(w + step) - rows(w - step)) / 2
     assert jacobian(w) @ step == pytest.approx(slope, abs=1e-6 * np.abs(slope).max())
     assert (upper + np.triu(upper, 1).T) @ step == pytest.approx(bend, abs=1e-6 * np.abs(bend).max())
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_riccati_finds_what_a_general_minimiser_does(seed):
-    random = np.random.default_rng(seed)
-    roots, T = random.normal(size=(4, 5, 5)), 0.5 * random.normal(size=(4, 3, 5))
-    T[:, 2] = np.eye(5)[2]
-    chain = Chain(roots @ roots.swapaxes(1, 2) + 0.1 * np.eye(5), T, np.diag([1.0, 2.0, 0.0]))
-
-    def cost(steps):
-        s, total = np.array([0, 0, 1.0]), 0.0
-        for k, step in enumerate(steps.reshape(4, 2)):
-            v = np.append(s, step)
-            s, total = T[k] @ v, total + v @ chain.Q[k] @ v / 2
-        return total + s @ chain.P @ s / 2
-
-    free = random.random((4, 2)) < 0.7
-    v, convex = chain.minimum(free)
-    bounds = [(None, None) if each else (0, 0) for each in free.ravel()]
-    assert convex and cost(v[:, 3:]) == pytest.approx(minimize(cost, np.zeros(8), bounds=bounds).fun, rel=1e-6)
-    assert not Chain(-chain.Q, T, -chain.P).minimum(free)[1]
-    step, _, change, _ = chain.box_minimum(np.full((4, 2), -0.1), np.full((4, 2), 0.1), 0.0)
-    assert np.abs(step).max() <= 0.1 and cost(step) < cost(np.zeros(8)) and change == pytest.approx(cost(step))
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -2,6 +2,7 @@ import dataclasses
 import logging
 import math
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,3 +206,12 @@ def test_a_jump_at_a_state_is_crossed_accurately(tol):
         breaks = np.sort(np.concatenate([[0, 1], 1 / u + 10 ** random.uniform(-6, -1, 3) * random.choice([-1, 1], 3)]))
         found = price(problem, Piecewise(breaks, np.ones(1), np.full((4, 1, 1), u)), tol)
         assert found.objective == pytest.approx(u + 2 * u - 1, rel=tol / 10)
+
+
+def test_an_integral_that_starts_from_nothing_at_a_threshold():
+    m = covidocp.Model("days above a level", horizon=100)
+    x, u = m.state("x", 1e-4), m.control("u", 0, 1)
+    m.dynamics(x=(1 - u) * 0.1 * x)
+    m.minimize(running=ca.if_else(x > 0.02, 1, 0))
+    idle = Piecewise(np.array([0.0, 100.0]), np.ones(1), np.zeros((1, 1, 1)))
+    assert price(m.build(), idle).objective == pytest.approx(100 - 10 * np.log(200), rel=1e-8)

@@ -46,7 +46,7 @@ def test_a_warm_start_survives_large_changes(problem):
 
 @pytest.mark.parametrize("name", ["khondaker", "kumar"])
 def test_a_row_of_warm_solves_keeps_its_trajectories_right(name):
-    # Even steps let the start be extrapolated and its mesh thinned; then they turn back, repeat and jump.
+    # Even steps let the mesh be thinned; then they turn back, repeat and jump.
     problem = covidocp.load(name)
     solver, times = covidocp.Solver(problem), np.linspace(0, problem.horizon.value, 201)
     for factor in (1.0, 1.05, 1.1, 1.15, 1.2, 1.25, 1.2, 1.2, 0.7):

@@ -28,9 +28,8 @@ log = logging.getLogger(__name__)
 MOST_STEPS, HALVINGS = 150, 12
 RUNAWAY = 1e12  # times the objective's size at the start
 ENOUGH = 0.05  # of the gain that the quadratic model promised
-LAST = 10  # times the wanted gain: after a whole Newton step that gained less, the next is not worth finding
 STILL, FLAT = 0.05, 3000  # while a step moves a control by more than the first, the wanted gain is this much smaller
-SKETCH, SKETCH_LAST = 1e-2, 4  # a gain this large asks for no shape, and any whole step may be the last
+SKETCH = 1e-2  # a gain this large asks for no shape
 SLACK, SKETCH_SLACK = 1e-3, 0.2  # by which a step may overshoot the bounds before it is found again
 LEAST_SHIFTS = (0.01, 0.1)  # after a step that was not Newton's, and after one that had to be shortened
 SEEN = 0.01  # the share of a step's gain to which its cost is simulated
@@ -51,7 +50,7 @@ def descend(
     `shift` shortens the first steps, so that they do not leap into the basin of another optimum. Raises Stalled.
     """
     most, runaway = max(resolution.MOST_INTERVALS, 2 * len(guess.mesh)), RUNAWAY * sizes.objective
-    sketch, last = gain >= SKETCH, False
+    sketch = gain >= SKETCH
     for pieces in (1, 2, 4):  # a first mesh may be too coarse to hold an outbreak at all
         best = guess.on(guess.mesh.split(pieces)) if pieces > 1 else guess
         point, scale = Point.of(elements, problem, best), state_scales(best.x, best.costates, sizes)
@@ -65,7 +64,7 @@ def descend(
         size = max(abs(best.objective), 1e-4 * np.abs(np.asarray(best.costs)).sum(), 1e-300)
         sizes = dataclasses.replace(sizes, objective=size)
         scale = state_scales(best.x, costates, sizes)
-        if last or settings.seconds_left <= 0 or len(best.mesh) > most or not abs(best.objective) < runaway:
+        if settings.seconds_left <= 0 or len(best.mesh) > most or not abs(best.objective) < runaway:
             break
         if (rough := _unresolved(point, scale, resolution.ROUGH, resolution.GROWTH)).any():
             finer = best.on(best.mesh.split(1 + rough))
@@ -81,14 +80,13 @@ def descend(
         v, slope, change, newton = chain.box_minimum(low, high, shift, SKETCH_SLACK if sketch else SLACK)
         # Where the cost is flat, a step that gains little may yet change the shape of the controls.
         wanted = gain if sketch or (newton and np.abs(v[:, point.n + 1 :]).max() < STILL) else gain / FLAT
-        if not (undamped := -change * (1 + shift)) > wanted:
+        if not -change * (1 + shift) > wanted:
             break
         seen = max(wanted, -SEEN * change)
         length = _search(point, quadratic.steps(v), size * slope, size * change, best.objective, scale, seen)
         log.debug("%d intervals: %.6g falls by %.1e, with %g of the step", len(low), best.objective, -change, length)
         if not length:
             break
-        last = length == 1 and undamped < (SKETCH_LAST if sketch else LAST * newton) * wanted
         # Where Newton's step is of no use, the steepest ones zigzag; a little damping makes it useful.
         # Under strong damping the two are the same.
         shift = shift / 5 if length == 1 and (newton or shift > 1) else max(3 * shift, LEAST_SHIFTS[length < 1])
@@ -97,12 +95,9 @@ def descend(
 
 def _search(point: Point, step: Array, slope: float, change: float, cost: float, scale: Array, gain: float) -> float:
     """Move the point by the longest share of the step that can be trusted and lowers the cost; that share, or 0."""
-    x, u = point.x.copy(), point.u.copy()
-    # What is positive throughout falls by a factor, as an outbreak does, and not past zero.
-    falls = (step[..., : point.n] < 0) & (x.min(axis=(0, 1)) > 0)
+    start = point.z[..., :-3].copy()
     for length in 0.5 ** np.arange(HALVINGS):
-        rise = length * step[..., : point.n]
-        point.x[:], point.u[:] = np.where(falls, x * np.exp(rise / x), x + rise), u + length * step[..., point.n :]
+        point.z[..., :-3] = start + length * step
         if (
             _simulate(point, scale, gain)
             and point.costs()[1] - cost < ENOUGH * (length * slope + length**2 * (change - slope))

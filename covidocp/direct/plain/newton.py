@@ -26,7 +26,6 @@ MOST_STEPS = 10
 LARGE = 30  # states, from which on the matrices cost far more than a step
 STALE, STALE_IF_LARGE = 0.05, 0.3  # the distance travelled after which the matrices are made anew
 LEFT = 30  # times the square of the last step allowed: the error that old matrices may leave
-OVERSHOOT, MOST_HOLDS = 0.1, 4  # a step that takes a control so far past its bound is found again with that one held
 FOLLOWING, NEAR = 3, 0.1  # the breaks follow the kinks after so many steps, if this short; any more could cycle
 DIVERGED = 30  # a step, against the sizes of the states and controls
 
@@ -51,11 +50,17 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
             rates_z, cost_z = point.jacobians()
             cost_z = cost_z + (costates[:, :, None] @ (rates_z - quadratic.equations.rates_z))[:, :, 0]
         scale = state_scales(point.polynomials, costates, sizes)
-        step, point.u[:] = _step(point, quadratic, cost_z, _law(quadratic, point.u, costates, cost_z), unit)
+        target = _law(quadratic, point.u, costates, cost_z).clip(lower, upper)
+        held = (target == lower) | (target == upper)
+        chain = quadratic.chain(point, cost_z, point.defects(), np.where(held, target - point.u, 0.0))
+        v, convex = chain.minimum(~held.reshape(len(held), -1))
+        if not convex:
+            raise Stalled("the cost is not convex here")
+        step = quadratic.steps(v)
         gradients = cost_z + (quadratic.hessians @ step[..., None])[..., 0]
-        last = point.terminal_gradient() + point.terminal_hessian() @ step[-1, -1, :n]
-        costates = quadratic.equations.costates(gradients[..., :n], last)
+        costates = quadratic.equations.costates(gradients[..., :n], chain.P[:n] @ np.append(step[-1, -1, :n], 1.0))
         point.x += step[..., :n]
+        point.u[:] = np.where(held, target, point.u + step[..., n:])
 
         law = _law(quadratic, point.u, costates, gradients)
         unit = np.maximum(unit, control_sizes(point.problem, point.u))
@@ -74,23 +79,6 @@ def newton(point: Point, costates: Array, sizes: Sizes, last_step: float, settin
         point.x += quadratic.equations.correction(point.defects())
         left *= min(travelled, 0.1)
     return point.iterate(costates, len(steps))
-
-
-def _step(point: Point, quadratic: Quadratic, cost_z: Array, law: Array, unit: Array) -> tuple[Array, Array]:
-    """The step in (x, u), and the controls after it: exactly on their bounds where they are held."""
-    (lower, upper), defects, reached = point.problem.bounds, point.defects(), law
-    for _ in range(MOST_HOLDS):
-        target = reached.clip(lower, upper)
-        held = (target == lower) | (target == upper)
-        chain = quadratic.chain(point, cost_z, defects, np.where(held, target - point.u, 0.0))
-        v, convex = chain.minimum(~held.reshape(len(held), -1))
-        step = quadratic.steps(v)
-        reached = np.where(held, target, point.u + step[..., point.n :])
-        if np.max(np.abs(reached - reached.clip(lower, upper)) / unit) < OVERSHOOT:
-            break
-    if not convex:
-        raise Stalled("the cost is not convex here")
-    return step, reached
 
 
 def _following(point: Point, costates: Array, law: Array) -> tuple[Point, Array]:

@@ -17,7 +17,7 @@ INTERVALS = 8  # the fewest in a mesh
 ARC_INTERVALS = 16  # on which the arcs of a constraint or a linear control first show
 MOST_SWING = 2.0  # by which a control may change the exponent of a state across an interval
 ROUGHNESS = 3e-2  # the relative error that a cubic may leave in a state
-MOST_HALVINGS, MOST_INTERVALS = 7, 150  # more are left to the descent, which knows the errors that matter
+MOST_HALVINGS, MOST_INTERVALS = 12, 150  # more are left to the descent, which knows the errors that matter
 END_GROWTH = 2.0  # the exponent that a state may gain across the last interval, once the controls are dropped
 
 
@@ -35,7 +35,7 @@ def simulated(problem: Problem, controls: Piecewise, deadline: float) -> Iterate
         rough = errors.max(axis=1) > ROUGHNESS
         if not rough.any() or len(rough) > MOST_INTERVALS:
             break
-        breaks = _graded(states, rough)
+        breaks = subdivide(breaks, 1 + rough)
     end = values.values[-1, -1]
     terminal = Margins.of(problem).at_end(problem, end[:n], end[n + 1 :], breaks[-1])[0]
     return _iterate(problem, states, controls.on(states.breaks, controls.nodes), float(end[n] + terminal))
@@ -77,14 +77,6 @@ def fine_throughout(problem: Problem, start: Iterate, linear: Flags) -> Mesh:
 
 def _constant(breaks: Array, values: Array) -> Piecewise:
     return Piecewise(breaks, np.ones(1), np.tile(values, (len(breaks) - 1, 1, 1)))
-
-
-def _graded(states: Piecewise, rough: Array) -> Array:
-    """Halve the rough intervals, and cut one whose change is all at its start there: that is a fast transient."""
-    change = np.abs(np.diff(states.values, axis=1)) / (np.abs(states.values).max(axis=(0, 1)) + 1e-300)
-    sudden = rough & (change[:, 0].max(axis=-1) > 2 * change[:, 1:].max(axis=(1, 2)))
-    cuts = states.breaks[:-1][sudden, None] + states.widths[sudden, None] * np.array([1 / 32, 1 / 8])
-    return merged(subdivide(states.breaks, 1 + rough), cuts)
 
 
 def _iterate(problem: Problem, states: Piecewise, controls: Piecewise, objective: float) -> Iterate:

@@ -16,6 +16,9 @@ from covidocp.simulation.margins import POINTS, control_sizes
 FINE = np.linspace(POINTS[:-1], POINTS[1:], 33, axis=-1)
 TO_FINE = lagrange(POINTS, FINE)
 EARLY = 0.003  # of the next interval's width
+LENIENCE, LENIENT_SPAN = 1e-5, 0.01  # a law this close to its bound, for this share of the horizon, lies on it
+NEAR = 0.1  # of its size: a control that stays further from a bound than this has no kink there, whatever its law
+GRAZING = 1e-7  # a law that passes its bound by less is noise
 
 
 def runs(labels: NDArray) -> list[tuple[int, int]]:
@@ -32,7 +35,7 @@ class Laws:
         self._sizes, self._u = control_sizes(problem, controls.values), controls.sample(POINTS)
         self._t = controls.times(POINTS).ravel()
         # Beyond a constrained arc the costates may vanish, and a law then lies on its bound, not past it.
-        self._lenience = 1e-5 if constrained else 0.0
+        self._lenience = LENIENCE if constrained else 0.0
 
     def kinks(self, linear: NDArray[np.bool_] | bool = False) -> Array:
         """Where the mesh should have breaks.
@@ -55,12 +58,12 @@ class Laws:
         past = (excess > -lenience).ravel()
         if not past.any():
             return []
-        excess, near = excess.clip(-1e3, 1e3), (sign * (limit - self._u[..., j]) < 0.1 * size).ravel()
+        excess, near = excess.clip(-1e3, 1e3), (sign * (limit - self._u[..., j]) < NEAR * size).ravel()
         for start, stop in runs(past):
             if past[start]:
                 span = (t[stop - 1] - t[start]) / horizon
-                deep = excess.flat[start:stop].max() > 1e-7 and (span > 0 or start == 0 or stop < len(t))
-                past[start:stop] = near[start:stop].any() and (deep or (lenience > 0 and span > 0.01))
+                deep = excess.flat[start:stop].max() > GRAZING and (span > 0 or start == 0 or stop < len(t))
+                past[start:stop] = near[start:stop].any() and (deep or (lenience > 0 and span > LENIENT_SPAN))
         found = []
         for i in np.flatnonzero(past[1:] != past[:-1]).tolist():
             k, point = divmod(i, len(POINTS))
