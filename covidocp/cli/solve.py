@@ -17,6 +17,7 @@ from covidocp.model.problem import Problem
 from covidocp.model.solution import Solution, Status, Step
 from covidocp.output import results
 from covidocp.output.overview import sections
+from covidocp.simulation.check import CONFIRMED
 from covidocp.solver.solve import solve
 
 from . import common
@@ -81,7 +82,7 @@ def _law(name: str, text: str) -> ControlLaw:
 def _print(solution: Solution, summary: dict[str, Any]) -> None:
     problem = solution.problem
     common.say(f"{problem.name}: {solution.status}, by {solution.method} in {solution.seconds:.2f} s")
-    if solution.status != Status.OPTIMAL:
+    if solution.message != CONFIRMED:
         common.paragraph(solution.message)
     if told := sections(solution, summary):
         common.overview(told)

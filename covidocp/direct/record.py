@@ -67,6 +67,15 @@ class Answer:
     def doubt(self) -> float:
         return DOUBT * self.shortfall * self.estimate.sizes.objective if self.shortfall < 10 * CLOSE else math.inf
 
+    def undercuts(self, other: Answer) -> bool:
+        """Whether its control surely costs less, by a good part of what the other may have left to gain."""
+        estimate, size = self.estimate, self.estimate.sizes.objective
+        own = estimate.consistency.sum() + estimate.limits.cost.sum() + estimate.limits.violation.max()
+        gain = other.iterate.objective - self.iterate.objective
+        return gain > self.doubt + other.doubt or (
+            self.shortfall < CLOSE and gain > (DOUBT * own + other.shortfall / 2) * size
+        )
+
     def vouched_by(self, other: Answer) -> Answer:
         """With the gap of another answer, plus what this one costs more. Its own may be much overstated."""
         excess = max(self.iterate.objective - other.iterate.objective, 0.0) / self.estimate.sizes.objective
@@ -105,13 +114,15 @@ class Record:
     @property
     def has_enough(self) -> bool:
         """Whether further starts are of no use."""
-        return self.best is not None and self.best.shortfall < (CLOSE if len(self.failures) >= MOST_STARTS else GOOD)
+        if self.best is None:
+            return False
+        hopeless = len(self.failures) >= MOST_STARTS or self.best.iterate.provisional
+        return self.best.shortfall < (CLOSE if hopeless else GOOD)
 
     def beat(self, cost: float, start: Iterate) -> None:
-        self.ceiling, self.fallback = (
-            min(self.ceiling, cost + TRIAL_ERROR * abs(cost)),
-            start if self.problem.constraints else None,
-        )
+        """Any optimum must do as well as this feasible control."""
+        self.ceiling = min(self.ceiling, cost + TRIAL_ERROR * abs(cost))
+        self.fallback = start if self.problem.constraints else None
 
     def fail(self, failure: Stalled) -> None:
         log.info("Giving up this start: %s", failure)
@@ -134,6 +145,5 @@ class Record:
             if best is not None and best.iterate.objective > self.ceiling:
                 self.best = None
             raise Stalled("the optimum that it leads to costs more than a control already seen")
-        lower = best is not None and iterate.objective + answer.doubt < best.iterate.objective - best.doubt
-        if best is None or lower or answer.shortfall <= best.shortfall:
+        if best is None or answer.shortfall <= best.shortfall or answer.undercuts(best):
             self.best = answer

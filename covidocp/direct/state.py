@@ -96,12 +96,8 @@ class State:
 
     def refine(self, answer: Answer, sharp: bool = False) -> None:
         """Raises Stalled if that is of no use."""
-        self.guess, self.sizes, self.error, self.damping = (
-            answer.iterate,
-            answer.estimate.sizes,
-            answer.estimate.error,
-            0,
-        )
+        self.guess, self.sizes = answer.iterate, answer.estimate.sizes
+        self.error, self.damping = answer.estimate.error, 0.0
         if self.phase == Phase.SCREEN:
             return self._enter(Phase.SURVEY)
         errors = self.shortfalls = [*self.shortfalls, answer.shortfall]

@@ -90,7 +90,7 @@ def _mend(record: Record, best: Answer, late: bool) -> str:
         return "Smooth the jumps and corners in the states and controls, as a steep tanh does for if_else."
     if best.estimate.chatters:
         return "The best control may switch without end: make its cost convex, or loosen tol."
-    if late and min(errors) < min(errors[:-2], default=math.inf) / 2:
+    if late and not best.iterate.provisional and min(errors) < min(errors[:-2], default=math.inf) / 2:
         return "Raise the time limit, or loosen tol."
     if best.linear.any():
         return "The best control may switch without end: add a small quadratic cost on it, or loosen tol."

@@ -18,6 +18,8 @@ from .restrictions import lapses
 logger = logging.getLogger(__name__)
 
 GRACE = 0.5  # seconds past the deadline, so that an answer found just in time is not lost
+CONFIRMED = "A local optimum, confirmed by integrating its control again."
+MANY_SWITCHES = 12  # of one control: more are hard to read, and to enact
 
 
 def certify(candidate: Solution, settings: Settings) -> Solution:
@@ -62,7 +64,19 @@ def certify(candidate: Solution, settings: Settings) -> Solution:
         return refused(f"gives a course of {name} that differs by {drift.max():.1e} of its peak", drift.max())
 
     logger.info("The check confirms an objective of %.10g, with an error of %.1e.", objective, error)
-    message = "A local optimum, confirmed by integrating its control again."
+    message = CONFIRMED + _chatter(candidate)
     if sizes.objective > 1.01 * abs(objective):
         message += f" The objective is close to zero, so the error is relative to {sizes.objective:.1e}."
     return dataclasses.replace(candidate, status=Status.OPTIMAL, message=message, error=float(error))
+
+
+def _chatter(solution: Solution) -> str:
+    smooth = [name for name, control in solution.problem.controls.items() if not control.stepwise]
+    counts = {name: len({each.time for each in solution.switches if each.control == name}) for name in smooth}
+    name = max(counts, key=counts.__getitem__, default=None)
+    if name is None or counts[name] <= MANY_SWITCHES:
+        return ""
+    return (
+        f" {name} meets or leaves a bound {counts[name]} times. Unless the problem asks for that, it chatters: "
+        "steps or a larger quadratic cost would calm it."
+    )

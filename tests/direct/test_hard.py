@@ -4,10 +4,12 @@ import json
 import logging
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 import pytest
 
 import covidocp
+from benchmarks.everyday import draw
 
 HARD = Path(__file__).parents[1] / "examples" / "hard"
 EXPECTED = json.loads((HARD / "expected.json").read_text())
@@ -91,3 +93,20 @@ def test_the_price_of_the_bound_of_a_stepwise_control_is_the_slope_of_the_cost()
     m.minimize(running=x**2 + u**2)
     low, middle, high = (covidocp.solve(m.build().replace(set={"most": most})) for most in (0.499, 0.5, 0.501))
     assert middle.sensitivities["most"] == pytest.approx((high.objective - low.objective) / 0.002, rel=1e-4)
+
+
+def test_a_singular_arc_that_pulses_beat_is_not_called_optimal():
+    problem = draw(69).problem  # SEIR with a linear cost; the smooth arc is stationary, at a cost of 2.6486
+    solution = covidocp.solve(problem, tol=3e-4, time_limit=4)
+    assert solution.status == "inaccurate" or solution.objective < 2.647
+
+
+def test_many_switches_are_told():
+    m = covidocp.Model("waves", horizon=15 * np.pi)
+    u = m.control("u", 0, 1)
+    m.state("x", 0)
+    m.dynamics(x=u)
+    m.minimize(running=u * ca.sin(m.t))
+    solution = covidocp.solve(m.build())
+    assert solution.status == "optimal" and solution.objective == pytest.approx(-14, rel=1e-8)
+    assert "u meets or leaves a bound 14 times" in solution.message

@@ -36,6 +36,8 @@ MOST_SHIFT = 1e8  # of the curvature that is added where the NLP is not convex
 MOST_DEFECT = 0.3  # against a state's size: further from the equations, their linearisation misleads
 MOST_GROWTH = 2.0  # of the exponent of a state in one step, beyond which it moves linearly
 RUNAWAY = 1e9  # times the size of the objective or of a lever
+SETTLED = 1e-5  # a point with a lower mu is worth keeping, though the steps run out
+CONCAVE = 100, 1e-3  # times mu, and at least: a curvature so far below zero is more than a flat direction's rounding
 HALVINGS, MOST_FAILURES = 10, 3
 ROOM = 0.03  # of its central slack, the least that a constraint starts with; more would be infeasibility to work off
 LINGERING = 10  # after each so many steps at the last mu, ten times the slope is left for the estimate to judge
@@ -62,10 +64,14 @@ def interior(stages: Stages, guess: Iterate, sizes: Sizes, effort: Effort, setti
     path.update()
     while not path.advance():
         if settings.seconds_left <= 0 or path.count == effort.iterations:
+            if guess.pins is None and path.mu < SETTLED and path.errors < 10 * SETTLED:
+                log.info("The cost is still falling after %d steps", path.count)
+                return dataclasses.replace(path.iterate(), errors=guess.errors, provisional=True)
             raise Stalled("it ran out of iterations" if settings.seconds_left > 0 else "the time limit ran out")
     if np.abs(path.give * path.z).max(initial=0.0) > np.sqrt(path.mu):
         raise Stalled("the constraints cannot be kept on this mesh")
-    return dataclasses.replace(path.iterate(), errors=guess.errors)
+    found, saddle = path.iterate(), not effort.gain and path.at_saddle()
+    return dataclasses.replace(found, errors=guess.errors, provisional=found.provisional or saddle)
 
 
 class CentralPath:
@@ -155,29 +161,19 @@ class CentralPath:
         errors = np.abs(self.costates * self.at.defects * self.stages.weights[:, None]).sum()
         errors += np.abs(self.z * (self.at.rows + self.s - self.give * self.z)).sum()
         errors = max(errors, np.abs(self.s * self.z - mu * self.weights).sum())
-        log.debug(
-            "mu %.0e: step %.2f, shift %.0e, objective %.10g, residuals %.0e and %.0e",
-            mu,
-            length,
-            self.shift,
-            self.at.objective,
-            errors,
-            self.gap,
-        )
+        figures = mu, length, self.shift, self.at.objective, errors, self.gap
+        log.debug("mu %.0e: step %.2f, shift %.0e, objective %.10g, residuals %.0e and %.0e", *figures)
         self.lingering += mu == self.end
         flat = self.gap < 3 * mu * 10 ** (self.lingering // LINGERING)
-        if (
-            flat and errors > max(mu, self.errors / 3) and length > 1 - LONG
-        ):  # steps along a flat valley only leave the equations
+        # Steps along a flat valley only leave the equations.
+        if flat and errors > max(mu, self.errors / 3) and length > 1 - LONG:
             self.damping = 30 * max(self.shift, mu)
         self.errors = errors
         if mu > self.end:
             drop = abs(trial.cost - here.cost) / length * (1 if self.shift > 3 * mu else max(1 - length, 0.1))
             if max(errors, drop) < NEAR * mu and length > 1 - LONG:
-                self.mu, self.filter = (
-                    max(self.end, mu * FALLS[(length > LONG) * (1 + (max(errors, self.gap) < mu))]),
-                    [],
-                )
+                fall = FALLS[(length > LONG) * (1 + (max(errors, self.gap) < mu))]
+                self.mu, self.filter = max(self.end, mu * fall), []
             return False
         return flat and errors < mu and trial.defect < np.sqrt(mu) / 10
 
@@ -196,6 +192,17 @@ class CentralPath:
                 self.shift = shift
                 return
         raise Stalled("an equation or its derivative became NaN or infinite")
+
+    def at_saddle(self) -> bool:
+        """Whether the cost curves down, as on a singular arc where fast switching gains. No slope shows that."""
+        if self.shift <= (allowed := max(CONCAVE[0] * self.mu, CONCAVE[1])):
+            return False
+        try:
+            self.newton.factorise(allowed * self.stages.metric)
+        except np.linalg.LinAlgError:
+            log.info("That point is a saddle")
+            return True
+        return False
 
     def direction(self, defects: Array, missed: Array, push: Array | float = 0.0) -> Direction:
         centring = (self.mu * self.weights + push) / self.divisor - self.s
