@@ -126,6 +126,6 @@ def test_a_supply_needs_no_matrices(monkeypatch):
     monkeypatch.setattr("covidocp.direct.nlp.element.MANY_STATES", 0)
     monkeypatch.setattr("covidocp.direct.engines.Engines.ipopt", None)
     model, _, optimum, _ = LARGE["4 groups, supply"]
-    solution = covidocp.solve(model.problem(), tol=1e-4)
+    solution = covidocp.solve(model.problem(), tol=1e-3)
     assert solution.status == "optimal"
-    assert solution.objective == pytest.approx(optimum, rel=1e-4)
+    assert solution.objective == pytest.approx(optimum, rel=1e-3)

@@ -30,7 +30,9 @@ class Solved(NamedTuple):
 
 
 class Krylov:
-    """As `Newton`. Negative curvature shows only during a step, which then adds to the shift by itself."""
+    """As `Newton`. Negative curvature shows only during a step, which then has `added` to the shift."""
+
+    added = 0.0
 
     def __init__(self, linear: Linear, costates: Array, z: Array, stiffness: Array) -> None:
         self.linear, self.stiffness = linear, stiffness
@@ -65,7 +67,9 @@ class Krylov:
             if isinstance(found, Solved):
                 self._last = found
                 return Step(found.x, found.y * self.stages.levers.scale, found.rows)
-            self.factorise(3 * self.shift - 3 * found * self.stages.metric)
+            more = 3 * (self.shift / self.stages.metric).max() - 3 * found
+            self.added += more
+            self.factorise(self.shift + more * self.stages.metric)
         raise np.linalg.LinAlgError
 
     def _start(self, z: Array, defects: Array) -> Solved:

@@ -35,6 +35,8 @@ def newton(linear: Linear, costates: Array, z: Array, stiffness: Array) -> Newto
 class Newton:
     """At one point. `stiffness` is that of each row."""
 
+    added = 0.0  # to the shift, by a step
+
     def __init__(self, linear: Linear, costates: Array, z: Array, stiffness: Array) -> None:
         self.stages, self.at = stages, at = linear.stages, linear.at
         n, a, handed, p = stages.n, stages.a, stages.handed, stages.problem.p
