@@ -45,5 +45,4 @@ class Radau(Transcription):
 
 class Collocation(Direct):
     name = "collocation"
-    transcription = Radau
-    condenses = True
+    transcription = condensed = Radau

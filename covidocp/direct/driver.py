@@ -28,18 +28,19 @@ log = logging.getLogger(__name__)
 class Direct:
     name: ClassVar[str]
     transcription: ClassVar[type[Transcription]]
-    condenses: ClassVar[bool] = False  # whether the condensed methods solve this transcription's equations
+    condensed: ClassVar[type[Transcription]]  # the one whose equations the condensed methods solve
 
     def __init__(self, problem: Problem) -> None:
         self.nlp = self.transcription(Elements(problem))
+        self.leader = self.nlp if self.transcription is self.condensed else self.condensed(self.nlp.elements)
         self.estimator = Estimator(problem, self.nlp.elements.on_states)
         self.memory = Memory()
 
     def candidates(self, problem: Problem, settings: Settings, guess: Guess | None) -> Iterator[Solution]:
         record = Record(problem, settings)
-        condenses = self.condenses and not settings.options  # options for IPOPT are a wish that IPOPT does the work
+        condenses = self.leader is self.nlp and not settings.options  # options are a wish that IPOPT does the work
         try:
-            for start in starts(record, guess, self.memory, self.nlp):
+            for start in starts(record, guess, self.memory, self.leader):
                 try:
                     yield from self._follow(record, start, condenses)
                 except Stalled as failure:
@@ -48,13 +49,14 @@ class Direct:
                     break
         except TimeoutError:
             log.info("The time limit ran out in a simulation")
-        yield verdict(record, self.name, condenses)
+        yield verdict(record, self.name, None if condenses else self.transcription)
 
     def _follow(self, record: Record, start: Start, condenses: bool) -> Iterator[Solution]:
         """Ends only by raising Stalled, or by not being resumed."""
         problem, settings, sharpener = record.problem, record.settings, Sharpener()
         linear = self.estimator.linear(problem, start.rivals[0])
-        state, answer = best_rival(Engines(self.nlp, self.estimator, condenses, problem, linear, settings), start)
+        engines = Engines(self.nlp, self.leader, self.estimator, condenses, problem, linear, settings)
+        state, answer = best_rival(engines, start)
         while True:
             record.add(answer)
             if sharp := sharpener.better(state, answer):

@@ -34,6 +34,7 @@ class Engines:
     """Unless the method `condenses`, the answer must come from IPOPT, and the others only lead it there."""
 
     nlp: Transcription
+    leader: Transcription  # for the meshes on the way, unless they are plain
     estimator: Estimator
     condenses: bool
     problem: Problem
@@ -64,10 +65,10 @@ class Engines:
     def _locally(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
         plain = self.is_plain(guess.mesh)
         ways = {"Newton's method": self._plain} if plain and not self.nlp.elements.large else {}
-        ways |= {"The interior-point method": self._interior, "IPOPT": self.ipopt}
+        ways |= {"The interior-point method": self._interior, "IPOPT": self._ipopt}
         # IPOPT may be wanted; or it has just done better, and the answer is still far off.
-        if (plain and not (self.condenses or effort.gain)) or (guess.by_ipopt and effort.start >= BARRIER):
-            ways = {"IPOPT": self.ipopt} | ways
+        if (plain and not (self.condenses or effort.gain)) or (guess.source and effort.start >= BARRIER):
+            ways = {"IPOPT": self._ipopt} | ways
         failures = []
         for name, way in ways.items():
             try:
@@ -75,16 +76,13 @@ class Engines:
             except (Stalled, np.linalg.LinAlgError) as failure:
                 failures.append(failure if isinstance(failure, Stalled) else Stalled("the equations are singular"))
                 log.info("%s gave up: %s", name, failures[-1])
-                if (
-                    self.settings.seconds_left <= 0
-                    or failures[-1].broken
-                    or failures[-1].runaway
-                    or (guess.pins is not None and name != "IPOPT")
-                ):
+                hopeless = failures[-1].broken or failures[-1].runaway or (guess.pins is not None and name != "IPOPT")
+                if hopeless or self.settings.seconds_left <= 0:
                     break
             else:
                 log.info("%s took %d steps", name, iterate.iterations)
-                return dataclasses.replace(iterate, pins=guess.pins, tight=guess.tight, by_ipopt=name == "IPOPT")
+                source = iterate.source if name == "IPOPT" else None
+                return dataclasses.replace(iterate, pins=guess.pins, tight=guess.tight, source=source)
         raise Stalled(str(failures[-1]), any(failure.runaway for failure in failures))
 
     def _plain(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
@@ -101,9 +99,12 @@ class Engines:
         stages = Stages(elements, problem, Levers.of(problem, guess, sizes, springs), sizes)
         return interior(stages, guess, sizes, effort, self.settings)
 
-    def ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        found = self.nlp.solve(self.problem, guess, sizes, effort, self.settings, springs=self._springs(guess.mesh))
-        return dataclasses.replace(found, by_ipopt=True, pins=guess.pins, tight=guess.tight)
+    def _ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
+        return self.ipopt(self.nlp if self.is_plain(guess.mesh) else self.leader, guess, sizes, effort)
+
+    def ipopt(self, nlp: Transcription, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
+        found = nlp.solve(self.problem, guess, sizes, effort, self.settings, springs=self._springs(guess.mesh))
+        return dataclasses.replace(found, source=type(nlp), pins=guess.pins, tight=guess.tight)
 
     def _springs(self, mesh: Mesh) -> NDArray[np.intp]:
         """How many of each control's top modes are held down."""

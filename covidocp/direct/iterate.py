@@ -60,7 +60,7 @@ class Iterate:
     errors: Array | None = None  # the estimated error that each interval was made to mend
     pins: NDArray[np.intp] | None = None  # -1 or 1 for each Bernstein coefficient that is held on its min or max
     tight: Flags | None = None  # (intervals, path constraints, nodes): where one is held as an equality
-    by_ipopt: bool = False
+    source: type | None = None  # the transcription, if IPOPT solved it
 
     @cached_property
     def states(self) -> Piecewise:

@@ -11,6 +11,7 @@ from covidocp.base.frozen import Array
 from covidocp.model import interrupts
 from covidocp.model.problem import Problem
 
+from .collocation import Radau
 from .driver import Direct
 from .iterate import Iterate
 from .nlp import ipopt
@@ -108,4 +109,4 @@ class _Callback(ca.Callback):
 
 class Shooting(Direct):
     name = "shooting"
-    transcription = MultipleShooting
+    transcription, condensed = MultipleShooting, Radau

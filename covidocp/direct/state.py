@@ -70,10 +70,11 @@ class State:
 
     def handed_over(self, answer: Answer) -> Answer:
         """From IPOPT, on the same mesh, if the method wants that. Raises Stalled."""
-        if self.engines.condenses or answer.iterate.by_ipopt:
+        nlp, end = self.engines.nlp, LAST_BARRIER * self.goal.tol
+        if self.engines.condenses or answer.iterate.source is type(nlp):
             return answer
-        end = LAST_BARRIER * self.goal.tol
-        found = self._estimated(self.engines.ipopt(answer.iterate, answer.estimate.sizes, Effort(end, end, MOST_STEPS)))
+        effort = Effort(end, end, MOST_STEPS)
+        found = self._estimated(self.engines.ipopt(nlp, answer.iterate, answer.estimate.sizes, effort))
         log.info("IPOPT took %d steps from that answer", found.iterate.iterations)
         return min(found, found.vouched_by(answer), key=lambda each: each.shortfall)
 

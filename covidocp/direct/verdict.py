@@ -43,8 +43,8 @@ def solution(record: Record, method: str, answer: Answer, message: str = "Not ye
     )
 
 
-def verdict(record: Record, method: str, condenses: bool) -> Solution:
-    """The last word of a solve that did not meet its tolerance."""
+def verdict(record: Record, method: str, nlp: type | None) -> Solution:
+    """The last word of a solve that did not meet its tolerance. `nlp` is the one that must give the answer."""
     problem, best, late = record.problem, record.best, record.settings.seconds_left <= 0
     unbounded = any(failure.runaway for failure in record.failures) and not record.close
     reason = "the time limit ran out" if late or not record.failures else str(record.failures[0])
@@ -53,20 +53,16 @@ def verdict(record: Record, method: str, condenses: bool) -> Solution:
         status, message = Status.INFEASIBLE, record.infeasibility
     elif best is not None and not unbounded and (best.shortfall < USELESS or not record.fallback):
         # What was only to lead IPOPT is not this method's answer.
-        error = MARGIN * max(best.shortfall, record.settings.tol * (not (condenses or best.iterate.by_ipopt)))
+        error = MARGIN * max(best.shortfall, record.settings.tol * (nlp not in (None, best.iterate.source)))
         meets = f" It meets tol = 1e{math.ceil(math.log10(error))}." if 0 < error < 1e-2 else ""
         message = f"The estimated error is still {error:.1e}, and {reason}.{meets} {_mend(record, best, late)}"
         return dataclasses.replace(solution(record, method, best, message), error=error)
     elif record.fallback and not unbounded:
-        message = (
-            f"No optimum was reached: {reason}. This is only the best constant control that keeps the constraints."
-        )
+        message = f"No optimum was reached: {reason}. This is the best constant control that keeps the constraints."
         first = record.fallback
         trajectory = Trajectory(first.states, first.controls, first.nodal(math.nan * first.x[:, 1:]))
-        rest = {"history": tuple(record.history), "_trajectory": trajectory}
-        return Solution(
-            problem, method, Status.INACCURATE, message, first.objective, math.inf, first.mesh.horizon, **rest
-        )
+        found = Solution(problem, method, Status.INACCURATE, message, first.objective, math.inf, first.mesh.horizon)
+        return dataclasses.replace(found, history=tuple(record.history), _trajectory=trajectory)
     elif late and not unbounded:
         message = "The time limit ran out before a first answer. Raise it."
     elif record.blow_up and not late:

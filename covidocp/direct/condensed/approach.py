@@ -25,7 +25,7 @@ from .resolution import GROWTH, MOST_INTERVALS, ROUGH, TOO_MUCH_GROWTH, TOO_ROUG
 from .stages import Linear, Stages, Values
 
 BARRIER = 1e-2  # also the relative gain at which the approach ends
-PENALTY = 600  # of a violation as large as its constraint, against the largest objective so far
+PENALTY = 600.0  # of a violation as large as its constraint, against the largest objective so far
 MOST_PENALTY = 1e6
 UNBOUNDED = 1e8  # times the cost of the start
 BROKEN, STIFFEN, MOST_STIFFENINGS = 0.1, 30, 3  # a larger relative violation at a minimum multiplies the penalty

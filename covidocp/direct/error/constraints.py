@@ -81,4 +81,4 @@ class Limits:
     @property
     def joining(self) -> Flags:
         """Those in which one is joined, left or touched."""
-        return np.asarray((self.binds.any(axis=1) & ~self.binds.all(axis=1)).any(axis=1))
+        return np.any(self.binds.any(axis=1) & ~self.binds.all(axis=1), axis=1)

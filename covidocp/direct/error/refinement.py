@@ -69,7 +69,7 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
     )
     mesh = guess.mesh
     errors = np.diff(np.interp(mesh.breaks, old.breaks, np.append(0.0, np.cumsum(estimate.objective))))
-    return dataclasses.replace(guess, errors=errors, by_ipopt=iterate.by_ipopt)
+    return dataclasses.replace(guess, errors=errors, source=iterate.source)
 
 
 def _pieces(iterate: Iterate, estimate: Estimate, goal: Goal, rough: Flags, mended: Flags) -> Array:
@@ -85,7 +85,7 @@ def _pieces(iterate: Iterate, estimate: Estimate, goal: Goal, rough: Flags, mend
     smooth = np.where(estimate.consistency > estimate.objective / 2, 2 * s - 2, s + 1)
     drift = estimate.drift * len(mesh) * (estimate.drift.sum() > goal.violation)
     # Each error against its goal, its order here, and that at full degree.
-    demands = [
+    demands: list[tuple[Array, Array | int, int]] = [
         (errors * ~mended / allowance, np.where(rough, 2, smooth), 2 * DEGREE - 2),
         (estimate.states / goal.states, s + 1, DEGREE + 1),
         (estimate.controls / goal.controls, np.where(rough, 3, s), DEGREE),

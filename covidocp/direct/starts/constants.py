@@ -75,7 +75,7 @@ def constant_controls(problem: Problem) -> list[Array]:
 def _trial(problem: Problem, u: Array, horizon: float, deadline: float) -> Trial:
     """Under a free horizon, the simulation counts up to the time at which it is best to stop."""
     n, free, path = len(problem.states), problem.horizon.free, problem.indices("path")
-    breaks = np.linspace(0, horizon, LOOKS + 1 if free or path else 2)
+    breaks: Array = np.linspace(0, horizon, LOOKS + 1 if free or path else 2)
     if free:
         breaks = merged(breaks, breaks[1] / 2.5 ** np.arange(1, 5), problem.horizon.lower)
     controls = Piecewise(breaks, radau(DEGREE), np.tile(u, (len(breaks) - 1, DEGREE, 1)))

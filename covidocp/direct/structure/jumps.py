@@ -50,7 +50,7 @@ def _with_junctions(iterate: Iterate, after: NDArray[np.intp]) -> Iterate:
     sides = (t[:-1] + t[1:]) / 2
     times = sides[after] = np.where((after + 1) % old.degree, sides[after], t[after])
     # An arc that was a mistake has shrunk to a sliver, and its breaks go with its junctions.
-    stale = (np.abs(old.breaks[1:-1, None] - old.breaks[old.junctions]) < 1e-3 * old.horizon).any(axis=1)
+    stale = np.any(np.abs(old.breaks[1:-1, None] - old.breaks[old.junctions]) < 1e-3 * old.horizon, axis=1)
     mesh = dataclasses.replace(old, junctions=np.zeros_like(old.junctions))
     mesh = mesh.without(stale).through(times, "junctions")
     guess = iterate.on(mesh)

@@ -38,7 +38,8 @@ class Valleys:
         """Even values across the range of control j, or around its values if it has none; and `along` them."""
         u, ends = arguments[2][..., j], np.array(problem.bounds)[:, j]
         middle, reach = np.median(u), FAR * np.median(np.abs(u)) or 1.0
-        grid = np.linspace(*np.where(np.isfinite(ends), ends, [middle - reach, middle + reach]), count + 1)
+        low, high = np.where(np.isfinite(ends), ends, [middle - reach, middle + reach])
+        grid = np.linspace(low, high, count + 1)
         return grid, self.along(problem, arguments, j, grid)
 
     def deeper(self, problem: Problem, arguments: list[Array], H_uu: Array, at_hand: Array) -> tuple[Array, bool]:
