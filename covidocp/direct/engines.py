@@ -21,6 +21,7 @@ from .iterate import Effort, Iterate, Stalled
 from .levers import Levers
 from .mesh import Flags, Mesh
 from .nlp.transcription import Transcription
+from .plain.point import Point
 from .plain.solve import solve_plain
 from .structure.jumps import untangled
 
@@ -64,7 +65,8 @@ class Engines:
 
     def _locally(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
         plain = self.is_plain(guess.mesh)
-        ways = {"Newton's method": self._plain} if plain and not self.nlp.elements.large else {}
+        far = bool(effort.gain) or guess.costates is None
+        ways = {"Newton's method": self._plain} if plain and not (far and self.nlp.elements.large) else {}
         ways |= {"The interior-point method": self._interior, "IPOPT": self._ipopt}
         # IPOPT may be wanted; or it has just done better, and the answer is still far off.
         if (plain and not (self.condenses or effort.gain)) or (guess.source and effort.start >= BARRIER):
@@ -86,7 +88,13 @@ class Engines:
         raise Stalled(str(failures[-1]), any(failure.runaway for failure in failures))
 
     def _plain(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
-        return solve_plain(self.nlp.elements, self.problem, guess, sizes, effort, self.settings)
+        elements, problem = self.nlp.elements, self.problem
+        if not elements.large or guess.costates is None:
+            return solve_plain(elements, problem, guess, sizes, effort, self.settings)
+        from .condensed.projected import projected_newton  # imports SciPy
+
+        point = Point.of(elements, problem, guess)
+        return projected_newton(point, guess.costates, sizes, effort.last_step, self.settings)
 
     def _interior(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:
         elements, problem, springs = self.nlp.elements, self.problem, self._springs(guess.mesh)
