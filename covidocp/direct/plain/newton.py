@@ -26,7 +26,7 @@ MOST_STEPS = 10
 LARGE = 30  # states, from which on the matrices cost far more than a step
 STALE, STALE_IF_LARGE = 0.05, 0.3  # the distance travelled after which the matrices are made anew
 LEFT = 30  # times the square of the last step allowed: the error that old matrices may leave
-FOLLOWING, NEAR = 3, 0.1  # the breaks follow the kinks after so many steps, if this short; any more could cycle
+FOLLOWING, NEAR = 3, 1.0  # the breaks follow the kinks after so many steps, if this short; any more could cycle
 DIVERGED = 30  # a step, against the sizes of the states and controls
 
 
