@@ -116,8 +116,9 @@ class Record:
         """Whether further starts are of no use."""
         if self.best is None:
             return False
-        hopeless = len(self.failures) >= MOST_STARTS or self.best.iterate.provisional
-        return self.best.shortfall < (CLOSE if hopeless else GOOD)
+        if len(self.failures) >= MOST_STARTS:
+            return self.close or self.best.estimate.chatters
+        return self.best.shortfall < (CLOSE if self.best.iterate.provisional else GOOD)
 
     def beat(self, cost: float, start: Iterate) -> None:
         """Any optimum must do as well as this feasible control."""

@@ -21,7 +21,7 @@ from .structure.known import with_known_breaks
 
 log = logging.getLogger(__name__)
 
-PATIENCE = 3  # meshes, in which the error must halve
+PATIENCE, GROWTH = 3, 10  # the error must halve in so many meshes, and when the intervals grow so many times
 MOST_INTERVALS, MOST_VARIABLES = 3000, 1_000_000
 MOST_POLISHING = 3  # meshes spent on the trajectories once the objective is within tol
 WARM_ERROR = 1e-2  # what a change in the values is taken to leave
@@ -50,7 +50,7 @@ class State:
     error: float  # of the guess
     damping: float = 0.0
     polishing: int = 0
-    shortfalls: list[float] = field(default_factory=list)
+    shortfalls: list[tuple[int, float]] = field(default_factory=list)  # with the intervals of each mesh
 
     @classmethod
     def first(cls, engines: Engines, guess: Iterate, start: Start) -> State:
@@ -101,8 +101,10 @@ class State:
         self.error, self.damping = answer.estimate.error, 0.0
         if self.phase == Phase.SCREEN:
             return self._enter(Phase.SURVEY)
-        errors = self.shortfalls = [*self.shortfalls, answer.shortfall]
-        if len(errors) > PATIENCE and not min(errors) < min(errors[:-PATIENCE]) / 2:
+        count = len(answer.iterate.mesh)
+        seen = self.shortfalls = [*self.shortfalls, (count, answer.shortfall)]
+        earlier = [error for i, (n, error) in enumerate(seen) if i + PATIENCE < len(seen) or GROWTH * n < count]
+        if earlier and not min(error for _, error in seen) < min(earlier) / 2:
             raise Stalled("finer meshes no longer lower it")
         self.guess = guess = refine(answer, self.goal, sharp)
         if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
