@@ -30,6 +30,7 @@ SOFTNESS = 1e-10  # of every constraint within one step; stiffer rows would cost
 NEAR = 5  # mu falls when the residuals are within so many times it
 FALLS = 0.3, 0.1, 0.01  # after a short step, a long one, and one that left the residuals below mu
 LONG = 0.7  # a shorter step is short
+BLOCKED = 0.2  # after a shorter step the next is damped more
 CORRECTORS = 2  # of one step; each costs a third of a step
 EVEN = 0.03  # of the barrier. The rest goes where the last mesh was wrong: there the answer must move
 MOST_SHIFT = 1e8  # of the curvature that is added where the NLP is not convex
@@ -148,7 +149,9 @@ class CentralPath:
                 raise Stalled("no step lowered the cost or the violations")
             self.damping, self.filter = max(100 * self.damping, 1e-2), []
             return False
-        way, length, trial = found
+        (way, length, trial), self.shift = found, self.shift + self.newton.added
+        if length < BLOCKED and self.count > 1:  # a step that runs far along a valley hits a bound at once
+            self.damping = max(self.damping, 10 * self.shift)
         if trial.cost > here.cost:
             self.filter.append(here)
         # The multipliers go at least as far as the point, but for the few that this would take past zero.
