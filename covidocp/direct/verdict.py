@@ -54,7 +54,8 @@ def verdict(record: Record, method: str, nlp: type | None) -> Solution:
     elif best is not None and not unbounded and (best.shortfall < USELESS or not record.fallback):
         # What was only to lead IPOPT is not this method's answer.
         error = MARGIN * max(best.shortfall, record.settings.tol * (nlp not in (None, best.iterate.source)))
-        meets = f" It meets tol = 1e{math.ceil(math.log10(error))}." if 0 < error < 1e-2 else ""
+        trusted = 0 < error < 1e-2 and not best.iterate.provisional
+        meets = f" It meets tol = 1e{math.ceil(math.log10(error))}." if trusted else " The cost may fall by more."
         message = f"The estimated error is still {error:.1e}, and {reason}.{meets} {_mend(record, best, late)}"
         return dataclasses.replace(solution(record, method, best, message), error=error)
     elif record.fallback and not unbounded:

@@ -72,6 +72,8 @@ def interior(stages: Stages, guess: Iterate, sizes: Sizes, effort: Effort, setti
     if np.abs(path.give * path.z).max(initial=0.0) > np.sqrt(path.mu):
         raise Stalled("the constraints cannot be kept on this mesh")
     found, saddle = path.iterate(), not effort.gain and path.at_saddle()
+    if saddle:
+        log.info("That point is a saddle")
     return dataclasses.replace(found, errors=guess.errors, provisional=found.provisional or saddle)
 
 
@@ -84,7 +86,7 @@ class CentralPath:
         self.stages, self.sizes, self.inequality = stages, sizes, ~stages.equality
         self.mu, self.end = max(effort.start, effort.end), effort.end
         self.count = self.failures = self.lingering = 0
-        self.shift, self.damping, self.errors = 0.0, 0.0, np.inf
+        self.shift, self.damping, self.concavity, self.errors = 0.0, 0.0, 0.0, np.inf
         self.positive = (guess.x[:, 1:] > 0).all(axis=(0, 1))
         self.scale = state_scales(guess.x, guess.costates, sizes)
         self.filter: list[Trial] = []
@@ -190,6 +192,7 @@ class CentralPath:
             try:
                 self.newton.factorise(shift * self.stages.metric)
             except np.linalg.LinAlgError:
+                self.concavity = max(self.concavity, shift * (self.lingering >= LINGERING // 2))
                 shift = self.shift if shift < self.shift / 2 else 10 * max(shift, self.mu, 1e-9)
             else:
                 self.shift = shift
@@ -198,12 +201,14 @@ class CentralPath:
 
     def at_saddle(self) -> bool:
         """Whether the cost curves down, as on a singular arc where fast switching gains. No slope shows that."""
-        if self.shift <= (allowed := max(CONCAVE[0] * self.mu, CONCAVE[1])):
+        allowed = max(CONCAVE[0] * self.mu, CONCAVE[1])
+        if self.gap > 3 * self.mu and self.concavity > allowed:  # it was still sliding off one when patience ran out
+            return True
+        if self.shift <= allowed:
             return False
         try:
             self.newton.factorise(allowed * self.stages.metric)
         except np.linalg.LinAlgError:
-            log.info("That point is a saddle")
             return True
         return False
 
