@@ -35,7 +35,8 @@ class Ages:
         travel = TRAVEL * (np.eye(self.regions, k=1) + np.eye(self.regions, k=-1))
         travel += np.diag(1 - travel.sum(axis=1))
         # The reference optima are for coefficients printed to six decimals, which NumPy would round otherwise.
-        contacts, harm = (np.char.mod("%.6f", table).astype(float) for table in (contacts, 0.2 + 4 * age**3))
+        harms = [0.2 + 4 * each**3 for each in age.tolist()]
+        contacts, harm = (np.char.mod("%.6f", table).astype(float) for table in (contacts, harms))
         seeds = np.geomspace(1e-3, 1e-5, self.regions)
         return np.kron(travel, contacts), np.tile(harm, self.regions), np.repeat(seeds, self.ages)
 

@@ -160,7 +160,7 @@ def test_free_horizons_share_one_baseline(longest):
     iso, vac = m.control("iso", 0, 0.3), m.control("vac", 0, 0.02)
     incidence = 0.3 * S * I / 5e6
     m.dynamics(S=-incidence - vac * S, I=incidence - (0.1 + iso) * I)
-    m.minimize(running=1 + 20 * iso**2 + 100 * vac)
+    m.minimize(running=1 + I / 5e4 + 20 * iso**2 + 100 * vac)  # without I, it is cheapest to let it burn out
     m.terminal(I <= 1)
     m.epidemic(infected=["I"], new_infections={"I": incidence})
     problem = m.build()

@@ -22,6 +22,7 @@ BOUNDS: dict[int, Literal["min", "max"]] = {MIN: "min", MAX: "max"}
 BRIEF = 1e-4  # of the horizon: a shorter pulse is taken for the ringing of a ramp
 SAME, TOGETHER = 0.02, 0.5  # of a ramp's width: a passage this close is that of a junction, or of another control
 HANDOVER = 0.1  # of its arc
+BLUR = 1e-3  # of the horizon: how early an arc may seem to meet its bound
 NEARLY = 1e-4  # a smaller relative slack does not end a span
 JUMP = 0.02  # of a control's size: a smaller step between two arcs is taken for a kink
 
@@ -141,6 +142,10 @@ def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, in
             if len(i := np.flatnonzero(values[1:] * values[:-1] < 0)) == 1:
                 root = points[i] + (points[1] - points[0]) * values[i] / (values[i] - values[i + 1])
                 time = float(mesh.breaks[k] + mesh.widths[k] * root[0])
+    k = next((k for k in inwards if not side[k].any()), None)
+    if time == near and k is not None and heights[k, 0] != heights[k, -1]:  # narrow intervals blur it over several
+        chord = float(mesh.breaks[k] + mesh.widths[k] * heights[k, 0] / (heights[k, 0] - heights[k, -1]))
+        return chord if 0 < (near - chord) * inwards.step < BLUR * mesh.horizon else near
     return time
 
 
