@@ -29,6 +29,7 @@ GUESS_DAMPING = 100.0  # so that the first steps do not leap from a guess into t
 SURVEY_BARRIER, SURVEY_GAIN = 1e-3, 1e-4  # well below the error of a first mesh
 PROMISE = 1e-3  # of the last error: the least that the next mesh may have, so the barrier need go no lower
 LAST_BARRIER = 1 / 30  # of tol
+SMOOTH_BARRIER = 1 / 30  # of that, where the controls must come close to their laws
 MOST_STEPS, MOST_SHARP_STEPS = 100, 30  # on one mesh
 
 
@@ -126,7 +127,9 @@ class State:
         start, end, sharp = min(self.error / 3, BARRIER), LAST_BARRIER * self.goal.tol, self.guess.pins is not None
         if sharp:
             return Effort(max(start, 10 * self.goal.tol), end, MOST_SHARP_STEPS)
-        if not self.engines.is_plain(self.guess.mesh):  # a smooth answer gets all its digits at once
+        if self.engines.is_plain(self.guess.mesh):  # a smooth answer gets all its digits at once
+            end *= SMOOTH_BARRIER
+        else:
             end = max(end, PROMISE * min(self.error, 10 * BARRIER))
         return Effort(start, end, MOST_STEPS, last_step=min(7 * self.goal.controls, 3e-3))
 

@@ -26,6 +26,7 @@ from .solve import TIME_LIMIT, Solver
 
 TILTED_TOL = 1e-2
 RIVAL_TOL = 1e-5  # at which `better_optimum` compares
+RIVAL_EXCESS = 0.5  # an optimum that costs so much more is no sign of a better one
 MOST_POLISHED = 6
 START_SECONDS = 10.0  # that a start may take, or twice as long as the first did
 SCREENING_SECONDS = 25.0  # that all starts may take, or five times as long as the first, unless a time limit is given
@@ -89,7 +90,7 @@ def search(
 def better_optimum(found: Solution, problem: Problem, time_limit: float | None) -> tuple[Find | None, int]:
     """A clearly lower optimum than `found`, if any, and the number of starts that came to no answer.
 
-    If the first few starts all lead back to `found`, no more are tried.
+    If the first few starts all lead back to `found`, or to far worse, no more are tried.
     """
     own, seconds = Find.of(USUAL, found, found.error), time_limit or max(3 * SCREENING_SECONDS, 10 * found.seconds)
     assert own is not None, "only an optimal solution is put to this test"
@@ -108,7 +109,7 @@ def better_optimum(found: Solution, problem: Problem, time_limit: float | None) 
             others = job.polish([find for find in others if not own.beats(find)], RIVAL_TOL, found.seconds) or others
         if others and others[0].beats(own):
             return others[0], lost
-        if not any(find.optimal and find.differs(own) for find in others):
+        if not any(find.optimal and find.cost - own.cost < RIVAL_EXCESS * abs(own.cost) for find in others):
             break
     return None, lost
 

@@ -29,6 +29,7 @@ MOST_STEPS, HALVINGS = 150, 12
 RUNAWAY = 1e12  # times the objective's size at the start
 ENOUGH = 0.05  # of the gain that the quadratic model promised
 STILL, FLAT = 0.05, 3000  # while a step moves a control by more than the first, the wanted gain is this much smaller
+NEGLIGIBLE = 0.1  # of tol: a smaller gain is not worth a step, whatever it does to the shape
 SKETCH = 1e-2  # a gain this large asks for no shape
 SLACK, SKETCH_SLACK = 1e-3, 0.2  # by which a step may overshoot the bounds before it is found again
 LEAST_SHIFTS = (0.01, 0.1)  # after a step that was not Newton's, and after one that had to be shortened
@@ -79,7 +80,8 @@ def descend(
         chain = quadratic.chain(point, point.cost_z, 0 * point.x, 0 * point.u, size)
         v, slope, change, newton = chain.box_minimum(low, high, shift, SKETCH_SLACK if sketch else SLACK)
         # Where the cost is flat, a step that gains little may yet change the shape of the controls.
-        wanted = gain if sketch or (newton and np.abs(v[:, point.n + 1 :]).max() < STILL) else gain / FLAT
+        still = sketch or (newton and np.abs(v[:, point.n + 1 :]).max() < STILL)
+        wanted = gain if still else max(gain / FLAT, min(gain, NEGLIGIBLE * settings.tol))
         if not -change * (1 + shift) > wanted:
             break
         seen = max(wanted, -SEEN * change)

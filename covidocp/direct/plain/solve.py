@@ -19,6 +19,7 @@ from .point import Point
 log = logging.getLogger(__name__)
 
 GAINS = (1e-7, 1e-10)  # to which a descent leads, if Newton's method fails from further away
+LOOSE, LOOSE_GAIN = 1e-3, 0.03  # at so loose a tol a descent will do, until a step gains this share of it
 
 
 def solve_plain(
@@ -28,6 +29,8 @@ def solve_plain(
     if effort.gain:
         return descend(elements, problem, guess, sizes, effort.gain, settings, effort.damping)
     for gain in (None, *GAINS):
+        if gain and settings.tol >= LOOSE:
+            return descend(elements, problem, guess, sizes, LOOSE_GAIN * settings.tol, settings)
         if gain:
             log.info("Descending until a step gains less than %g", gain)
             guess = descend(elements, problem, guess, sizes, gain, settings)
