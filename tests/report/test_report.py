@@ -103,7 +103,9 @@ class Page(HTMLParser):
         self.text += data
 
 
-@pytest.mark.parametrize("paper", FIGURES)
+@pytest.mark.parametrize(
+    "paper", [paper if paper == "khondaker" else pytest.param(paper, marks=pytest.mark.slow) for paper in FIGURES]
+)
 def test_report_on_a_paper(paper, tmp_path, capsys):
     """One test, so that the report is made once however the tests are shared out."""
     assert main(["reproduce", paper, "--out", str(tmp_path), "--json"]) == 0

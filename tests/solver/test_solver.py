@@ -231,6 +231,7 @@ for _ in range(6):
 
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads the resident size from /proc")
+@pytest.mark.slow
 def test_memory_and_mesh_stay_flat_over_500_solves(problem):
     def megabytes():
         gc.collect()
