@@ -142,8 +142,8 @@ def _arrival(mesh: Mesh, heights: Array, side: NDArray[np.intp], near: float, in
             if len(i := np.flatnonzero(values[1:] * values[:-1] < 0)) == 1:
                 root = points[i] + (points[1] - points[0]) * values[i] / (values[i] - values[i + 1])
                 time = float(mesh.breaks[k] + mesh.widths[k] * root[0])
-    k = next((k for k in inwards if not side[k].any()), None)
-    if time == near and k is not None and heights[k, 0] != heights[k, -1]:  # narrow intervals blur it over several
+    k = next((k for k in inwards if not side[k].any()), -1)
+    if time == near and k >= 0 and heights[k, 0] != heights[k, -1]:  # narrow intervals blur it over several
         chord = float(mesh.breaks[k] + mesh.widths[k] * heights[k, 0] / (heights[k, 0] - heights[k, -1]))
         return chord if 0 < (near - chord) * inwards.step < BLUR * mesh.horizon else near
     return time
