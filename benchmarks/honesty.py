@@ -21,9 +21,10 @@ import numpy as np
 
 import covidocp
 
-from .everyday import Draw, command_line, draw, over_seeds, show
+from .generator import Draw, draw
 from .harness import Row, Setup
 from .reference import Piece, Statement, constant, outcome
+from .seeds import command_line, over_seeds, show
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,7 +4,7 @@ import math
 import pytest
 
 import covidocp
-from benchmarks.everyday import draw
+from benchmarks.generator import draw
 from benchmarks.honesty import case, fault
 from benchmarks.reference import Limit, Statement, constant, outcome
 
