@@ -9,7 +9,7 @@ from typing import Any
 from covidocp.base.errors import InputError, unknown
 
 from .numerals import MARKS, is_number, number
-from .sheets import Row, Sheet, read_sheets
+from .sheets import Row, Sheet, read_sheets, text_of
 
 
 def read_points(path: str | os.PathLike[str], known: Sequence[str], labels: Sequence[str]) -> dict[str, list[Any]]:
@@ -55,7 +55,8 @@ def _columns(sheet: Sheet, known: Sequence[str], labels: Sequence[str]) -> dict[
     numeric = {name: j for name, j in places.items() if name in known and name not in labels}
     mark = _decimal_mark(rows, numeric, sheet.delimiter)
     return {
-        name: [number(row[j], mark) if name in numeric else _text(row[j]) for row in rows] for name, j in places.items()
+        name: [number(row[j], mark) if name in numeric else text_of(row[j]) for row in rows]
+        for name, j in places.items()
     }
 
 
@@ -76,7 +77,3 @@ def _decimal_mark(rows: Sequence[Row], columns: dict[str, int], delimiter: str) 
                     "commas between cells, decimal points, and no separator of thousands."
                 )
     return mark
-
-
-def _text(cell: Any) -> str:
-    return "" if cell is None else f"{cell:.15g}" if isinstance(cell, float) else str(cell)

@@ -8,10 +8,10 @@ import io
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from covidocp.base.decoding import decode
 from covidocp.base.errors import InputError
@@ -21,6 +21,7 @@ from .workbook import Formula, read_workbook
 if TYPE_CHECKING:
     import pandas as pd
 
+T = TypeVar("T")
 Cell = str | float | datetime.datetime | None
 # What people and programs write for "no value", in lower case.
 MISSING = {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "\\n"}
@@ -99,6 +100,21 @@ def from_frame(frame: pd.DataFrame) -> Sheet:
     records = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
     rows = _kept(Row(f"row {i}", record) for i, record in enumerate(records, 1))
     return Sheet("", [Row("the header", [str(name) for name in frame.columns]), *rows], headed=True)
+
+
+def from_one_sheet(sheets: Sequence[Sheet], read: Callable[[Sheet], T], all_do: str) -> T:
+    """What `read` gives for the only sheet that it takes. If it takes none, the longest sheet's refusal stands."""
+    found, refusals = {}, []
+    for sheet in sheets:
+        try:
+            found[sheet.name] = read(sheet)
+        except InputError as error:
+            refusals.append((len(sheet.rows), error))
+    if len(found) > 1:
+        raise InputError(f"The sheets {', '.join(map(repr, found))} {all_do}. Choose one with --sheet.")
+    if not found:
+        raise max(refusals, key=lambda refusal: refusal[0])[1]
+    return next(iter(found.values()))
 
 
 def text_of(cell: object) -> str:

@@ -13,7 +13,7 @@ from covidocp.base.errors import InputError, unknown
 
 from .dates import readings
 from .numerals import is_number
-from .sheets import Cell, Row, Sheet
+from .sheets import Cell, Row, Sheet, from_one_sheet
 from .wide import VALUE, times_across
 from .workbook import Formula
 
@@ -83,23 +83,17 @@ class Table:
 
 def find_table(sheets: Sequence[Sheet], wanted: Sequence[str], columns: Sequence[str] | None) -> Table:
     """The table that has the `wanted` sums of columns. `columns` gives the names in place of any header."""
-    tables, refusals = {}, []
-    for sheet in sheets:
-        try:
-            table = _named(sheet, list(columns)) if columns else _wide(sheet) or _headed(sheet, wanted)
-            for text in wanted:
-                if not table.across:
-                    table.terms(text)
-                elif key(text) != VALUE:
-                    raise _not_value(text, table)
-            tables[sheet.name] = table
-        except InputError as error:
-            refusals.append((len(sheet.rows), error))
-    if len(tables) > 1:
-        raise InputError(f"The sheets {', '.join(map(repr, tables))} all have these columns. Choose one with --sheet.")
-    if not tables:
-        raise max(refusals, key=lambda refusal: refusal[0])[1]
-    (table,) = tables.values()
+
+    def read(sheet: Sheet) -> Table:
+        table = _named(sheet, list(columns)) if columns else _wide(sheet) or _headed(sheet, wanted)
+        for text in wanted:
+            if not table.across:
+                table.terms(text)
+            elif key(text) != VALUE:
+                raise _not_value(text, table)
+        return table
+
+    table = from_one_sheet(sheets, read, "all have these columns")
     for row in filter(_is_data, (row for row in table.rows if len(row.raw) != len(table.names))):
         if table.delimiter == " " and len(row.cells) < len(table.names):
             raise InputError(f"There are fewer cells on {row.place} than column names. Write NA where one is empty.")

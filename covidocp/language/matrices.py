@@ -14,7 +14,7 @@ import numpy as np
 from covidocp.base.errors import InputError, unknown
 from covidocp.base.frozen import Array
 from covidocp.data.numerals import decimal_mark, is_number, number
-from covidocp.data.sheets import Cell, Row, Sheet, read_sheets
+from covidocp.data.sheets import Cell, Row, Sheet, from_one_sheet, read_sheets, text_of
 from covidocp.data.tables import key
 from covidocp.model.groups import suffix
 
@@ -32,7 +32,7 @@ class Axis:
         exact = {suffix(member): i for i, member in enumerate(self.members)}
         loose = {key(name): i for name, i in exact.items()}
         loose = loose if len(loose) == len(exact) else {}
-        texts = [suffix(_text(label)) for label in labels]
+        texts = [suffix(text_of(label)) for label in labels]
         # R puts an X before a header that starts with a digit.
         return [exact.get(text, loose.get(key(text), loose.get(key(re.sub(r"^X(?=\d)", "", text))))) for text in texts]
 
@@ -55,19 +55,10 @@ def read_matrix(
 ) -> tuple[Array, list[str]]:
     """The values, in the order of the members, and any warnings."""
     try:
-        found, refusals = {}, []
-        for one in read_sheets(path, encoding, sheet):
-            try:
-                found[one.name] = _Grid(one, axes).read(column, decimal)
-            except InputError as error:
-                refusals.append((len(one.rows), error))
-        if len(found) > 1:
-            raise InputError(f"The sheets {', '.join(map(repr, found))} would all do. Choose one with --sheet.")
-        if not found:
-            raise max(refusals, key=lambda refusal: refusal[0])[1]
+        sheets = read_sheets(path, encoding, sheet)
+        return from_one_sheet(sheets, lambda one: _Grid(one, axes).read(column, decimal), "would all do")
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
-    return next(iter(found.values()))
 
 
 class _Grid:
@@ -99,9 +90,9 @@ class _Grid:
 
     def read(self, column: str | None, decimal: str | None) -> tuple[Array, list[str]]:
         if column is not None:
-            chosen = [j for j, name in self.names.items() if key(_text(name)) == key(column)]
+            chosen = [j for j, name in self.names.items() if key(text_of(name)) == key(column)]
             if not chosen:
-                raise unknown("column", column, [_text(name) for name in self.names.values()])
+                raise unknown("column", column, [text_of(name) for name in self.names.values()])
             self.labels += [j for j in self.values if j != chosen[0] and self._lists_members(j)]
             self.values = chosen[:1]
         self._find_numbered_labels()
@@ -112,7 +103,7 @@ class _Grid:
         if len(self.values) == 1 and (len(sides) == len(self.axes) or len(self.axes) == 1):
             return self._placed(sides or [(None, "row")], [numbers[:, 0]], numbers.shape[:1]), warnings
         if len(self.axes) == 1:
-            names = ", ".join(_text(self.names[j]) for j in self.values[:10] if j in self.names)
+            names = ", ".join(text_of(self.names[j]) for j in self.values[:10] if j in self.names)
             mend = f"Choose one with --column: {names}." if names else "Keep one row or one column."
             raise InputError(f"It has {len(self.rows)} by {len(self.values)} numbers, where {self._need()}. {mend}")
         sides = sides[: len(self.axes) - 1] or [(None, "row")]
@@ -153,12 +144,12 @@ class _Grid:
 
     def _by_name(self, axis: Axis, labels: list[Cell]) -> bool:
         """Numbers that label numbered members are their names, unless they count from zero as pandas does."""
-        return axis.share(labels) > 0 and _text(labels[0]) != "0"
+        return axis.share(labels) > 0 and text_of(labels[0]) != "0"
 
     def _places(self, axis: Axis, labels: list[Cell], side: str) -> Any:
         places = axis.find(labels)
         if None in places:
-            label = _text(labels[places.index(None)])
+            label = text_of(labels[places.index(None)])
             error = unknown(f"member of {axis.index}", label, axis.members)
             raise InputError(f"{error} It labels a {side}." if label else f"A {side} has no label. Give it its member.")
         return np.array(places)
@@ -173,7 +164,7 @@ class _Grid:
             if cell is None:
                 raise InputError(f"A value is missing on {place}, where {self._need()}. Write 0 if there is none.")
             raise InputError(
-                f"'{_text(cell)}' on {place}, is not a number{' like the others' * is_number(cell)}. Mend it."
+                f"'{text_of(cell)}' on {place}, is not a number{' like the others' * is_number(cell)}. Mend it."
             )
         return np.reshape(np.array(values), (len(self.rows), -1)), [warning] if warning else []
 
@@ -225,7 +216,7 @@ class _Grid:
             return False
         if len(sizes) > 1:
             return labels
-        years = all(re.fullmatch(r"(19|20)\d\d", _text(cell)) for cell in cells if is_number(cell))
+        years = all(re.fullmatch(r"(19|20)\d\d", text_of(cell)) for cell in cells if is_number(cell))
         return labels if others == 1 else (corner is None or years) and others == sizes[0]
 
     def _is_total(self, cell: Cell) -> bool:
@@ -245,11 +236,7 @@ class _Grid:
         return f"[{','.join(axis.index for axis in self.axes)}] needs {shape}"
 
 
-def _text(cell: Cell) -> str:
-    return "" if cell is None else f"{cell:.15g}" if isinstance(cell, float) else str(cell)
-
-
 def _counts(labels: Sequence[Cell]) -> bool:
     """Whether labels only number their lines, as 0, 1, 2 or V1, V2, V3 do."""
-    digits = [re.sub(r"^(V|X|Var|Column ?)", "", _text(label)) for label in labels]
+    digits = [re.sub(r"^(V|X|Var|Column ?)", "", text_of(label)) for label in labels]
     return len(digits) > 1 and any(digits == [str(i + first) for i in range(len(digits))] for first in (0, 1))
