@@ -11,6 +11,7 @@ from covidocp.base.frozen import Named
 from covidocp.model.solution import Solution, Status, Trajectory
 from covidocp.simulation.breaks import has_corners
 
+from .mesh import DEGREE
 from .record import Answer, Record
 from .structure import arcs
 
@@ -52,8 +53,9 @@ def verdict(record: Record, method: str, nlp: type | None) -> Solution:
     if record.infeasibility and not record.close:
         status, message = Status.INFEASIBLE, record.infeasibility
     elif best is not None and not unbounded and (best.shortfall < USELESS or not record.fallback):
-        # What was only to lead IPOPT is not this method's answer.
-        error = MARGIN * max(best.shortfall, record.settings.tol * (nlp not in (None, best.iterate.source)))
+        # What is no optimum yet, only a survey, or only to lead IPOPT, must not be put up for the check.
+        unfit = best.iterate.provisional or best.iterate.mesh.degree < DEGREE or nlp not in (None, best.iterate.source)
+        error = MARGIN * max(best.shortfall, record.settings.tol * unfit)
         trusted = 0 < error < 1e-2 and not best.iterate.provisional
         meets = f" It meets tol = 1e{math.ceil(math.log10(error))}." if trusted else " The cost may fall by more."
         message = f"The estimated error is still {error:.1e}, and {reason}.{meets} {_mend(record, best, late)}"

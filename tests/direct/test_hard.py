@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import covidocp
-from benchmarks.everyday import draw
+from benchmarks.generator import draw
 
 HARD = Path(__file__).parents[1] / "examples" / "hard"
 EXPECTED = json.loads((HARD / "expected.json").read_text())
@@ -110,3 +110,10 @@ def test_many_switches_are_told():
     solution = covidocp.solve(m.build())
     assert solution.status == "optimal" and solution.objective == pytest.approx(-14, rel=1e-8)
     assert "u meets or leaves a bound 14 times" in solution.message
+
+
+@pytest.mark.parametrize("name, tol", [("sir_lockdown_budget", 1e-4), ("bryson_denham", 1e-2)])
+def test_a_saddle_is_not_called_optimal_however_small_its_estimate(name, tol, monkeypatch):
+    monkeypatch.setattr("covidocp.direct.condensed.interior.CentralPath.at_saddle", lambda self: True)
+    solution = covidocp.solve(covidocp.load(HARD.parent / f"{name}.toml"), tol=tol)
+    assert solution.status == "inaccurate" and solution.error > tol
