@@ -61,7 +61,7 @@ class Direct:
             record.add(answer)
             if sharp := sharpener.better(state, answer):
                 record.add(answer := sharp)
-            if state.is_done(answer):
+            if sharp or state.is_done(answer):
                 candidate = solution(record, self.name, state.handed_over(answer))
                 if not candidate.error <= settings.tol:
                     raise Stalled("IPOPT does not confirm the answer")

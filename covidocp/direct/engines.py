@@ -104,7 +104,10 @@ class Engines:
             if effort.end >= BARRIER:
                 return guess
             sizes, effort = guess.sizes(problem), dataclasses.replace(effort, start=BARRIER)
-        stages = Stages(elements, problem, Levers.of(problem, guess, sizes, springs), sizes)
+
+        def stages(start: Iterate) -> Stages:
+            return Stages(elements, problem, Levers.of(problem, start, sizes, springs), sizes)
+
         return interior(stages, guess, sizes, effort, self.settings)
 
     def _ipopt(self, guess: Iterate, sizes: Sizes, effort: Effort) -> Iterate:

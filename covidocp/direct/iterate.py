@@ -38,6 +38,7 @@ class Effort:
     iterations: int = 300
     last_step: float = 0.0  # in the controls, where Newton's method without a barrier may stop
     gain: float = 0.0  # in the objective, where a descent may stop; if given, only the shape of the answer is wanted
+    curved: bool = False  # whether no control is linear, so that a slope costs only its square
     damping: float = 0.0  # of the first steps
 
 
@@ -61,6 +62,16 @@ class Iterate:
     pins: NDArray[np.intp] | None = None  # -1 or 1 for each Bernstein coefficient that is held on its min or max
     tight: Flags | None = None  # (intervals, path constraints, nodes): where one is held as an equality
     source: type | None = None  # the transcription, if IPOPT solved it
+
+    @property
+    def sharp(self) -> bool:
+        """Whether all its arcs are fixed."""
+        return self.tight is not None
+
+    @property
+    def pinned(self) -> Flags:
+        """(intervals, controls): where a control is held on a bound."""
+        return np.zeros(self.u[:, 0].shape, dtype=bool) if self.pins is None else np.asarray(self.pins.all(axis=1))
 
     @cached_property
     def states(self) -> Piecewise:

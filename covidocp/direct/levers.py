@@ -30,7 +30,6 @@ TIMES = 4  # the last of an interval's slots: the shifts of its start, its end a
 # in a smooth control the mode is tiny, so the spring costs no accuracy. This is its stiffness in scaled units.
 STIFFNESS = 0.3
 REACH = 0.45  # of the way to its neighbours, that a junction may move in one solve
-NEIGHBOURS = 3  # intervals on each side, that a junction stretches
 STRETCH = 3.0  # the factor by which the free end of the horizon may change in one solve
 JITTER = 1e-3  # of a control's size: keeps a symmetric problem from resting on a symmetric saddle
 
@@ -162,14 +161,16 @@ class Levers:
 
     def fenced_in(self, y: Array) -> bool:
         """Whether a time would have moved further."""
-        close = 1e-2 * np.where(self.fences.any(axis=0), self.upper - self.lower, 0.0)
-        return bool(np.any((self.fences[0] & (y < self.lower + close)) | (self.fences[1] & (y > self.upper - close))))
+        bounds = np.where(self.fences, [self.lower, self.upper], np.nan)
+        moves, end = np.abs(bounds), self.slots[0, -2]
+        moves[:, end] = (self.upper - self.lower)[end] / 2  # the horizon may start on its fence
+        return bool(np.any(np.abs(y - bounds) < 0.02 * moves))
 
 
 def _arcs(mesh: Mesh) -> tuple[Index, Index, Array]:
     """The knots: the breaks that move by themselves or not at all. Each interval's arc, and its ends' places in it."""
-    near = np.convolve(mesh.junctions, np.ones(2 * NEIGHBOURS - 1))[NEIGHBOURS - 1 : NEIGHBOURS + len(mesh)] > 0
-    knots = np.flatnonzero(mesh.junctions | np.pad((mesh.fixed | ~near)[1:-1], 1, constant_values=True))
+    near = mesh.around(np.flatnonzero(mesh.junctions))
+    knots = np.flatnonzero(mesh.junctions | mesh.fixed | ~np.pad(near[:-1] & near[1:], 1))
     arc = np.searchsorted(knots, np.arange(len(mesh)), side="right") - 1
     times = mesh.breaks[knots]
     return knots, arc, (np.array([mesh.breaks[:-1], mesh.breaks[1:]]) - times[arc]) / np.diff(times)[arc]

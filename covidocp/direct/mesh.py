@@ -19,6 +19,7 @@ Flags = NDArray[np.bool_]
 DEGREE = 5  # of the states, and the number of nodes in an interval
 SURVEY_DEGREE = 3  # enough to find the shape of the answer, at a fifth of the cost
 SNAP = 0.3  # a break within this share of an interval from a wanted time is moved there, which saves a sliver
+NEIGHBOURS, NEARBY = 3, 0.04  # a junction stretches so many intervals on each side, and this share of the horizon
 SLIVER = 1e-9  # of the horizon: two times this close are one
 
 
@@ -101,6 +102,12 @@ class Mesh:
     def nearest(self, times: ArrayLike) -> NDArray[np.intp]:
         """The break that is nearest to each time."""
         return np.searchsorted(self.breaks[:-1] + self.widths / 2, times)
+
+    def around(self, breaks: NDArray[np.intp]) -> Flags:
+        """The intervals that stretch when one of these breaks moves."""
+        k, times = np.arange(len(self))[:, None], self.breaks[breaks]
+        apart = np.maximum(self.breaks[:-1, None] - times, times - self.breaks[1:, None])
+        return np.any((np.abs(k + 0.5 - breaks) < NEIGHBOURS) | (apart < NEARBY * self.horizon), axis=1)
 
     def with_breaks(self, breaks: Array) -> Mesh:
         """Other breaks. Those that stay keep their kind."""

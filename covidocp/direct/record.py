@@ -49,7 +49,11 @@ class Answer:
     @cached_property
     def arcs(self) -> Arcs:
         linear = np.flatnonzero(self.linear).tolist()
-        return joined({j: passages(self.problem, self.iterate, self.sides, j) for j in linear}, self.iterate.mesh)
+        return joined(
+            {j: passages(self.problem, self.iterate, self.sides, j) for j in linear},
+            self.iterate.mesh,
+            self.iterate.provisional,
+        )
 
     @cached_property
     def laws(self) -> Laws:

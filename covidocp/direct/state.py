@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import math
 from dataclasses import dataclass, field
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 PATIENCE, GROWTH = 3, 10  # the error must halve in so many meshes, and when the intervals grow so many times
 MOST_INTERVALS, MOST_VARIABLES = 3000, 1_000_000
 MOST_POLISHING = 3  # meshes spent on the trajectories once the objective is within tol
+POLISHED = 1.5  # if such a mesh gains a smaller factor, what is left comes from the barrier
 WARM_ERROR = 1e-2  # what a change in the values is taken to leave
 GUESS_DAMPING = 100.0  # so that the first steps do not leap from a guess into the basin of another optimum
 SURVEY_BARRIER, SURVEY_GAIN = 1e-3, 1e-4  # well below the error of a first mesh
@@ -51,7 +53,9 @@ class State:
     error: float  # of the guess
     damping: float = 0.0
     polishing: int = 0
-    shortfalls: list[tuple[int, float]] = field(default_factory=list)  # with the intervals of each mesh
+    roughness: float = math.inf  # of the last answer that was within tol
+    pinning: bool = True  # whether switches are held around their junctions
+    seen: list[Answer] = field(default_factory=list)  # on the meshes by which progress is judged
 
     @classmethod
     def first(cls, engines: Engines, guess: Iterate, start: Start) -> State:
@@ -67,7 +71,13 @@ class State:
 
     def solve(self) -> Answer:
         """The optimum on the next mesh, with its estimated error. Raises Stalled."""
-        return self._estimated(self.engines.solve(self.guess, self.sizes, self._effort()))
+        try:
+            return self._estimated(self.engines.solve(self.guess, self.sizes, self._effort()))
+        except Stalled as failure:
+            if self.guess.pins is None or self.guess.sharp or self.engines.settings.seconds_left <= 0:
+                raise
+            self._release(str(failure))
+            return self.solve()
 
     def handed_over(self, answer: Answer) -> Answer:
         """From IPOPT, on the same mesh, if the method wants that. Raises Stalled."""
@@ -80,37 +90,56 @@ class State:
         return min(found, found.vouched_by(answer), key=lambda each: each.shortfall)
 
     def accepts(self, answer: Answer) -> bool:
-        return self._is_within_tol(answer) and self.goal.polished(answer.estimate)
+        return self._is_within_tol(answer) and self.goal.roughness(answer.estimate) <= 1
 
     def is_done(self, answer: Answer) -> bool:
         if not self._is_within_tol(answer):
             return False
         self.polishing += 1
-        if self.accepts(answer) or self.polishing > MOST_POLISHING:
+        before, self.roughness = self.roughness, self.goal.roughness(answer.estimate)
+        if self.roughness <= 1 or self.roughness > before / POLISHED or self.polishing > MOST_POLISHING:
             return True
         self._enter(Phase.POLISH)
         return False
 
     def tighten(self, answer: Answer) -> None:
         self.goal = self.goal.tightened(answer.estimate.error, self.engines.settings.tol)
-        self.polishing, self.shortfalls = MOST_POLISHING - 1, []
+        self.polishing, self.roughness, self.seen = MOST_POLISHING - 1, math.inf, []
         self._enter(Phase.TIGHTEN)
 
     def refine(self, answer: Answer, sharp: bool = False) -> None:
         """Raises Stalled if that is of no use."""
+        if self.engines.settings.seconds_left <= 0:
+            raise Stalled("the time limit ran out")
         self.guess, self.sizes = answer.iterate, answer.estimate.sizes
         self.error, self.damping = answer.estimate.error, 0.0
         if self.phase == Phase.SCREEN:
             return self._enter(Phase.SURVEY)
-        count = len(answer.iterate.mesh)
-        seen = self.shortfalls = [*self.shortfalls, (count, answer.shortfall)]
-        earlier = [error for i, (n, error) in enumerate(seen) if i + PATIENCE < len(seen) or GROWTH * n < count]
-        if earlier and not min(error for _, error in seen) < min(earlier) / 2:
-            raise Stalled("finer meshes no longer lower it")
-        self.guess = guess = refine(answer, self.goal, sharp)
+        self._watch(answer)
+        iterate, estimate = answer.iterate, answer.estimate
+        if not (iterate.sharp or iterate.provisional) and estimate.gaps[iterate.pinned].sum() > estimate.error / 2:
+            self._release("they leave most of the error")
+        self.guess = guess = refine(answer, self.goal, sharp, self.pinning)
         if len(guess.mesh) > MOST_INTERVALS or guess.x.size + guess.u.size > MOST_VARIABLES:
             raise Stalled(f"the mesh would pass {MOST_INTERVALS} intervals or {MOST_VARIABLES} variables")
         return self._enter(Phase.REFINE)
+
+    def _watch(self, answer: Answer) -> None:
+        """Raises Stalled unless the error keeps halving, or the cost has just fallen by more than it was thought to."""
+        if self.seen and not answer.iterate.provisional and answer.undercuts(self.seen[-1]):
+            self.seen = self.seen[-1:] if answer.shortfall > self.seen[-1].shortfall / 3 else self.seen
+        seen = self.seen = [*self.seen, answer]
+        earlier = [
+            each.shortfall
+            for i, each in enumerate(seen)
+            if i + PATIENCE < len(seen) or GROWTH * len(each.iterate.mesh) < len(answer.iterate.mesh)
+        ]
+        if earlier and not min(each.shortfall for each in seen) < min(earlier) / 2:
+            raise Stalled("finer meshes no longer lower it")
+
+    def _release(self, reason: str) -> None:
+        log.info("Releasing the controls around their switches: %s", reason)
+        self.pinning, self.guess = False, dataclasses.replace(self.guess, pins=None)
 
     def _estimated(self, iterate: Iterate) -> Answer:
         problem, strict = self.engines.problem, self.phase == Phase.TIGHTEN
@@ -124,14 +153,16 @@ class State:
         if self.phase < Phase.REFINE:
             end, gain = (BARRIER, BARRIER) if self.phase == Phase.SCREEN else (SURVEY_BARRIER, SURVEY_GAIN)
             return Effort(BARRIER, end, MOST_STEPS, gain=gain, damping=self.damping)
-        start, end, sharp = min(self.error / 3, BARRIER), LAST_BARRIER * self.goal.tol, self.guess.pins is not None
+        start, end, sharp = min(self.error / 3, BARRIER), LAST_BARRIER * self.goal.tol, self.guess.sharp
         if sharp:
             return Effort(max(start, 10 * self.goal.tol), end, MOST_SHARP_STEPS)
         if self.engines.is_plain(self.guess.mesh):  # a smooth answer gets all its digits at once
             end *= SMOOTH_BARRIER
         else:
             end = max(end, PROMISE * min(self.error, 10 * BARRIER))
-        return Effort(start, end, MOST_STEPS, last_step=min(7 * self.goal.controls, 3e-3))
+        return Effort(
+            start, end, MOST_STEPS, last_step=min(7 * self.goal.controls, 3e-3), curved=not self.engines.linear.any()
+        )
 
     def _enter(self, phase: Phase) -> None:
         if phase > self.phase:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ SETTLED = 1e-5  # a point with a lower mu is worth keeping, though the steps run
 CONCAVE = 100, 1e-3  # times mu, and at least: a curvature so far below zero is more than a flat direction's rounding
 HALVINGS, MOST_FAILURES = 10, 3
 ROOM = 0.03  # of its central slack, the least that a constraint starts with; more would be infeasibility to work off
+MOST_MOVES = 8  # of the junctions' fences on one mesh, which each move distorts
 LINGERING = 10  # after each so many steps at the last mu, ten times the slope is left for the estimate to judge
 
 
@@ -58,14 +60,22 @@ class Trial(NamedTuple):
     defect: float  # the worst, against its state's size
 
 
-def interior(stages: Stages, guess: Iterate, sizes: Sizes, effort: Effort, settings: Settings) -> Iterate:
+def interior(
+    stages: Callable[[Iterate], Stages], guess: Iterate, sizes: Sizes, effort: Effort, settings: Settings
+) -> Iterate:
     """The local minimum that the barrier leads to from `guess`, which has costates. Raises Stalled."""
-    path = CentralPath(stages, guess, sizes, effort)
-    path.linear = Linear(stages, path.at)
-    path.update()
-    while not path.advance():
-        if settings.seconds_left <= 0 or path.count == effort.iterations:
-            if guess.pins is None and path.mu < SETTLED and path.errors < 10 * SETTLED:
+    path, moves = CentralPath.entered(stages(guess), guess, sizes, effort), MOST_MOVES * (guess.pins is not None)
+    while True:
+        done = path.advance()
+        if moves and path.stages.levers.fenced_in(path.at.y):
+            log.debug("A junction has met its fence, which now moves along")
+            start = dataclasses.replace(path.iterate(), pins=guess.pins, tight=guess.tight, errors=guess.errors)
+            path = CentralPath.entered(stages(start), start, sizes, dataclasses.replace(effort, start=path.mu))
+            path.count, moves = start.iterations, moves - 1
+        elif done:
+            break
+        if settings.seconds_left <= 0 or path.count >= effort.iterations:
+            if not guess.sharp and path.mu < SETTLED and path.errors < 10 * SETTLED:
                 log.info("The cost is still falling after %d steps", path.count)
                 return dataclasses.replace(path.iterate(), errors=guess.errors, provisional=True)
             raise Stalled("it ran out of iterations" if settings.seconds_left > 0 else "the time limit ran out")
@@ -84,7 +94,7 @@ class CentralPath:
 
     def __init__(self, stages: Stages, guess: Iterate, sizes: Sizes, effort: Effort) -> None:
         self.stages, self.sizes, self.inequality = stages, sizes, ~stages.equality
-        self.mu, self.end = max(effort.start, effort.end), effort.end
+        self.mu, self.end, self.curved = max(effort.start, effort.end), effort.end, effort.curved
         self.count = self.failures = self.lingering = 0
         self.shift, self.damping, self.concavity, self.errors = 0.0, 0.0, 0.0, np.inf
         self.positive = (guess.x[:, 1:] > 0).all(axis=(0, 1))
@@ -118,6 +128,13 @@ class CentralPath:
         central = self.mu * self.weights / np.where(self.inequality, self.s, 1.0)
         least = np.where(self.soft & (z > 0), ROOM, 1.0) * central
         self.z = np.where(self.inequality, np.clip(z, least, 100 * central), z)
+
+    @classmethod
+    def entered(cls, stages: Stages, guess: Iterate, sizes: Sizes, effort: Effort) -> CentralPath:
+        path = cls(stages, guess, sizes, effort)
+        path.linear = Linear(stages, path.at)
+        path.update()
+        return path
 
     @property
     def give(self) -> Array:
@@ -156,8 +173,10 @@ class CentralPath:
             self.damping = max(self.damping, 10 * self.shift)
         if trial.cost > here.cost:
             self.filter.append(here)
-        # The multipliers go at least as far as the point, but for the few that this would take past zero.
-        z = self.z + max(length, self.longest(self.z, way.z, margin)) * way.z
+        # The bounds' multipliers go at least as far as the point, but for the few that this would take past zero.
+        # The constraints' go together: they cancel each other in the costates, and so in the curvature.
+        bounds = max(length, self.longest(self.z, way.z, margin))
+        z = self.z + np.where(self.soft, self.longest(self.z, way.z * self.soft, margin), bounds) * way.z
         self.at, self.z = trial.at, np.where(self.inequality & (z < self.z * (1 - margin) / 2), self.z / 30, z)
         self.s = np.where(self.soft, trial.s, np.maximum(-trial.at.rows, trial.s / 2))
         self.linear = Linear(self.stages, self.at)
@@ -173,13 +192,15 @@ class CentralPath:
         # Steps along a flat valley only leave the equations.
         if flat and errors > max(mu, self.errors / 3) and length > 1 - LONG:
             self.damping = 30 * max(self.shift, mu)
-        self.errors = errors
+        self.errors, gain = errors, abs(trial.cost - here.cost)
         if mu > self.end:
-            drop = abs(trial.cost - here.cost) / length * (1 if self.shift > 3 * mu else max(1 - length, 0.1))
+            drop = gain / length * (1 if self.shift > 3 * mu else max(1 - length, 0.1))
             if max(errors, drop) < NEAR * mu and length > 1 - LONG:
                 fall = FALLS[(length > LONG) * (1 + (max(errors, self.gap) < mu))]
                 self.mu, self.filter = max(self.end, mu * fall), []
             return False
+        # With curvature, a slope costs only its square, and a whole step that gains little leaves less.
+        flat |= self.curved and length > LONG and self.shift < 30 * mu and 3 * gain < mu and 10 * self.gap**2 < mu
         return flat and errors < mu and trial.defect < np.sqrt(mu) / 10
 
     def factorise(self) -> None:
@@ -224,11 +245,13 @@ class CentralPath:
         missed, push = at.rows + s - self.give * z, np.zeros(len(s))
         way = self.direction(at.defects, missed)
         length = self.longest(s, way.s, margin)
-        for _ in range(CORRECTORS):  # Gondzio's: the few rows that block a step are pushed back
+        # Gondzio's correctors push back the few rows that block a step. Far from the centre they can spoil it.
+        for _ in range(CORRECTORS * (not self.failures)):
             if (reach := min(length, self.longest(z, way.z, margin))) > LONG:
                 break
             reach = min(1.0, 2 * reach + 1 - LONG)
             more = (0.2 * self.mu * self.weights - (s + reach * way.s) * (z + reach * way.z)).clip(0) / reach
+            more = np.minimum(more, np.abs(z * way.s) + np.abs(s * way.z) + self.mu * self.weights)
             again = self.direction(at.defects, missed, push + more * self.inequality)
             if (longer := self.longest(s, again.s, margin)) < length:
                 break

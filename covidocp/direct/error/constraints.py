@@ -74,6 +74,11 @@ class Limits:
         return np.asarray(self.binds.any(axis=(1, 2)))
 
     @property
+    def on_controls(self) -> Flags:
+        """Those in which one binds that holds the controls themselves."""
+        return np.asarray(self.binds[..., ~self.on_states].any(axis=(1, 2)))
+
+    @property
     def held(self) -> Flags:
         """(intervals, path constraints): where states stay at a limit throughout."""
         return np.asarray(self.binds.all(axis=1) & self.on_states)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from covidocp.simulation.margins import allowed_violation
 
 from .estimate import Estimate
@@ -40,10 +42,7 @@ class Goal:
     def reached(self, estimate: Estimate) -> bool:
         return estimate.error <= self.objective and estimate.limits.violation.max() <= self.violation
 
-    def polished(self, estimate: Estimate) -> bool:
-        """A near miss of the trajectories' goals is not worth another mesh."""
-        return (
-            estimate.states.max() <= 2 * self.states
-            and estimate.controls.max() <= 2 * self.controls
-            and estimate.drift.sum() <= self.violation
-        )
+    def roughness(self, estimate: Estimate) -> float:
+        """The trajectories' errors against their goals. A near miss is not worth another mesh, and counts as 1."""
+        errors = estimate.states.max() / 2, estimate.controls.max() / 2, estimate.drift.sum()
+        return float(np.max(np.divide(errors, (self.states, self.controls, self.violation))))

@@ -81,7 +81,7 @@ class Multipliers:
 
         # With every control on a bound the multiplier is arbitrary, and the NLP has found one of the right signs.
         side = sides(problem, iterate)
-        if iterate.pins is None:
+        if not iterate.sharp:
             gain[touched[:, 1:-1].any(axis=(1, 2)) & (np.abs(side.sum(axis=1)) == mesh.degree).all(axis=1)] = 0.0
 
         # Along an arc, a multiplier of the wrong sign says that the constraint should be left for a while.

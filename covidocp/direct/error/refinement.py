@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from covidocp.direct.mesh import DEGREE, Flags, Mesh
 from covidocp.direct.record import Answer
 from covidocp.direct.starts.simulated import INTERVALS
 from covidocp.direct.structure.known import with_known_breaks
+from covidocp.direct.structure.pins import around_switches, is_switch
 from covidocp.direct.structure.sharp import sharpened
 from covidocp.model.problem import Problem
 from covidocp.simulation.margins import POINTS, control_sizes
@@ -24,14 +24,15 @@ MOST_PIECES = 6  # an estimate from a coarse interval is too rough to justify mo
 KINK_PIECES = 3  # the errors of an interval with a kink go away when a break lands on it
 MANY_KINKS = 40_000  # times the states: beyond that, an interval with several kinks is cheaper to split evenly
 LEAD = 300  # how far the smooth intervals may run ahead of the rough ones, which take several meshes
+PULSE = 30  # times its share of the barrier: a larger gap is not the barrier's
 NARROWEST = 1e-8  # of the horizon; in a narrower interval the multipliers are rounding noise
 
 
-def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
+def refine(answer: Answer, goal: Goal, sharp: bool, pinning: bool) -> Iterate:
     """The answer as a guess on the next mesh, with a break on each kink; and with its arcs fixed, if `sharp`.
 
     A switch from bound to bound gets a junction at once. On fixed breaks it would only creep along a flat valley of the
-    cost, and its error would be understated.
+    cost, and its error would be understated. If `pinning`, its control is held on the bounds around it.
     """
     problem, iterate, estimate, linear = answer.problem, answer.iterate, answer.estimate, answer.linear
     old, kinks = iterate.mesh, answer.laws.kinks(linear)
@@ -39,16 +40,12 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
         kinks = kinks[np.bincount(k := old.containing(kinks))[k] == 1]
     steep = linear | (np.ptp(iterate.u, axis=1) > control_sizes(problem, iterate.u) / 2)
     rough = estimate.limits.joining | ((np.ptp(answer.sides, axis=1) > 0) & steep).any(axis=1)
-    moving = [
-        [
-            each
-            for each in own
-            if sharp or (each.before * each.after and sum(other.zone == each.zone for other in own) == 1)
-        ]
-        for _, own in answer.arcs.values()
-    ]
+    # A linear control that stays on a bound, and yet leaves a gap, lacks a pulse.
+    stays = (np.abs(answer.sides.sum(axis=1)) == old.degree) & linear & ~iterate.pinned
+    rough |= (stays & (estimate.gaps > PULSE * estimate.barrier * old.widths[:, None] / old.horizon)).any(axis=1)
+    moving = [each for _, own in answer.arcs.values() for each in own if sharp or is_switch(each, own)]
     mended = np.zeros(len(old), dtype=bool)
-    for each in itertools.chain(*moving):
+    for each in moving:
         mended[each.zone] |= sharp or not old.junctions[each.zone.start : each.zone.stop + 1].any()
 
     pieces = _pieces(iterate, estimate, goal, rough, mended)
@@ -58,17 +55,16 @@ def refine(answer: Answer, goal: Goal, sharp: bool) -> Iterate:
     pieces[inside] = pieces[inside].clip(max=KINK_PIECES)
     mesh = old.split(np.where(old.widths < NARROWEST * old.horizon, 1, pieces)).of_degree(DEGREE)
     if linear.any() and not sharp:
-        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(
-            np.array(sorted({each.time for own in moving for each in own})), "junctions"
-        )
+        times = np.unique([each.time for each in moving])
+        mesh = dataclasses.replace(mesh, junctions=mesh.junctions & False).through(times, "junctions")
     mesh = with_known_breaks(problem, mesh.through(kinks))
-    guess = (
-        sharpened(problem, iterate, mesh, answer.arcs, estimate.limits.held)
-        if sharp
-        else dataclasses.replace(iterate.on(mesh), pins=None, tight=None)
-    )
-    mesh = guess.mesh
-    errors = np.diff(np.interp(mesh.breaks, old.breaks, np.append(0.0, np.cumsum(estimate.objective))))
+    if sharp:
+        guess = sharpened(problem, iterate, mesh, answer.arcs, estimate.limits.held)
+    else:
+        guess = iterate.on(mesh)
+        pins = around_switches(guess, old, answer.arcs, estimate.limits.on_controls) if pinning else None
+        guess = dataclasses.replace(guess, pins=pins, tight=None)
+    errors = np.diff(np.interp(guess.mesh.breaks, old.breaks, np.append(0.0, np.cumsum(estimate.objective))))
     return dataclasses.replace(guess, errors=errors, source=iterate.source)
 
 

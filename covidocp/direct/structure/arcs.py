@@ -52,7 +52,7 @@ def sides(problem: Problem, iterate: Iterate, idle: Flags | bool = False) -> NDA
     for j in np.flatnonzero(np.any(idle, axis=0) & ~np.all(idle, axis=0)) if np.ndim(idle) else ():
         k = np.argmax(np.asarray(idle)[:, j])
         side[k:, :, j] = side[k - 1, -1, j]
-    return side if iterate.pins is None else np.where(iterate.pins.any(axis=(0, 1)), iterate.pins, side)
+    return np.where(iterate.pins.any(axis=(0, 1)), iterate.pins, side) if iterate.sharp else side
 
 
 def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int) -> tuple[int, list[Passage]]:
@@ -62,7 +62,9 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
     edges = np.append(mesh.times(np.arange(s) / s), mesh.horizon)
     bounds, size = {MIN: problem.bounds[0][j], MAX: problem.bounds[1][j]}, control_sizes(problem, iterate.u)[j]
     # An arc fills an interval on a bound, or lasts longer than a ramp between the bounds.
-    arcs = [(a, b) for a, b in runs(labels) if (b // s > -(-a // s) if labels[a] else b - a > s + 1)]
+    arcs = [(a, b) for a, b in runs(labels) if (b // s > -(-a // s) if labels[a] else b - a > s + 1 or iterate.sharp)]
+    if iterate.provisional and not iterate.sharp:
+        arcs = _without_ramps(arcs, labels, edges)
     found = []
     for (_, a), (b, _) in itertools.pairwise(arcs):
         before, after, middle = int(labels[a - 1]), int(labels[b]), float(edges[a] + edges[b]) / 2
@@ -73,7 +75,7 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
         k = max(zone.start - 1, 0) if before == FREE else min(zone.stop, len(mesh) - 1)
         slope = (values[k, -1] - values[k, 0]) / mesh.widths[k] * (FREE in (before, after))
         area = float(mesh.widths[zone] @ (values[zone].mean(axis=1) - right))
-        if iterate.pins is not None and before != after:
+        if iterate.sharp and before != after:
             kink = a % s or b % s  # then the coefficient next to the junction is pinned too
             k = a // s if after == FREE else -(-b // s)
             found.append(Passage(float(mesh.breaks[k]), before, after, slice(k, k), not kink))
@@ -97,6 +99,13 @@ def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int)
     return int(labels[arcs[0][0]]) if arcs else FREE, _lasting(found, BRIEF * mesh.horizon)
 
 
+def _without_ramps(arcs: list[tuple[int, int]], labels: NDArray[np.intp], edges: Array) -> list[tuple[int, int]]:
+    """At a saddle, a free arc that is shorter than the two opposite ones beside it is a switch that is slow to form."""
+    side, lengths = labels[[a for a, _ in arcs]], np.array([edges[b] - edges[a] for a, b in arcs])
+    ramps = (side[1:-1] == FREE) & (side[:-2] * side[2:] < 0) & (lengths[1:-1] < np.minimum(lengths[:-2], lengths[2:]))
+    return [arc for arc, ramp in zip(arcs, [False, *ramps, False], strict=False) if not ramp]
+
+
 def _lasting(found: list[Passage], brief: float) -> list[Passage]:
     """Without the arcs that are briefer."""
     kept: list[Passage] = []
@@ -108,7 +117,7 @@ def _lasting(found: list[Passage], brief: float) -> list[Passage]:
     return kept
 
 
-def joined(arcs: Arcs, mesh: Mesh) -> Arcs:
+def joined(arcs: Arcs, mesh: Mesh, provisional: bool) -> Arcs:
     """With one time for passages that are one: those within a ramp, and a handover from one free control to another."""
     found: Arcs = {}
     for j, (first, own) in arcs.items():
@@ -124,6 +133,8 @@ def joined(arcs: Arcs, mesh: Mesh) -> Arcs:
                 handover = FREE == other.before == each.after or FREE == other.after == each.before
                 if abs(other.time - each.time) <= max(TOGETHER * span, handover * HANDOVER * free):
                     times.insert(0, other.time)
+            if provisional:  # a junction cannot cross a fixed break, and only comes ever closer
+                times[:0] = mesh.breaks[mesh.fixed & (np.abs(mesh.breaks - each.time) < BRIEF * mesh.horizon)]
             own[i] = each._replace(time=float(times[0])) if times else each
         found[j] = first, own
     return found
