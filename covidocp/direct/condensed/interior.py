@@ -109,11 +109,10 @@ class CentralPath:
         # Where a control hardly matters, an even barrier would draw it off its bound.
         matters = np.nan_to_num(linear.terms(costates, z) / stages.metric, nan=1.0) + (guess.costates is None)
         matters = matters.clip(np.sqrt(self.end), 1.0)
-        self.spans = stages.shares(stages.spans, matters, 1.0)
+        self.even = self.focus = stages.shares(stages.spans, matters, 1.0)
         if guess.errors is not None and guess.errors.sum() > 0:
-            focus = stages.shares(guess.errors.clip(0) / guess.errors.sum() / guess.mesh.degree, matters, 0.0)
-            self.spans = EVEN * self.spans + (1 - EVEN) * focus
-        self.weights = self.spans * self.inequality
+            self.focus = stages.shares(guess.errors.clip(0) / guess.errors.sum() / guess.mesh.degree, matters, 0.0)
+        self.weigh()
 
         room = np.minimum(self.mu * self.weights / z.clip(1e-300), np.sqrt(self.mu) / 10)
         self.at = stages.values(linear.at.x, stages.inside(levers.guess, room))
@@ -128,6 +127,12 @@ class CentralPath:
         central = self.mu * self.weights / np.where(self.inequality, self.s, 1.0)
         least = np.where(self.soft & (z > 0), ROOM, 1.0) * central
         self.z = np.where(self.inequality, np.clip(z, least, 100 * central), z)
+
+    def weigh(self) -> None:
+        """Spread the barrier. It ends even: the edge of a focus would leave a step in the answer."""
+        even = max(EVEN, self.end / self.mu)
+        self.spans = even * self.even + (1 - even) * self.focus
+        self.weights = self.spans * self.inequality
 
     @classmethod
     def entered(cls, stages: Stages, guess: Iterate, sizes: Sizes, effort: Effort) -> CentralPath:
@@ -198,6 +203,7 @@ class CentralPath:
             if max(errors, drop) < NEAR * mu and length > 1 - LONG:
                 fall = FALLS[(length > LONG) * (1 + (max(errors, self.gap) < mu))]
                 self.mu, self.filter = max(self.end, mu * fall), []
+                self.weigh()
             return False
         # With curvature, a slope costs only its square, and a whole step that gains little leaves less.
         flat |= self.curved and length > LONG and self.shift < 30 * mu and 3 * gain < mu and 10 * self.gap**2 < mu

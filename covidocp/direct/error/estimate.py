@@ -87,6 +87,13 @@ class Estimator:
             inputs, [ca.fabs(ca.gradient(running, u)) + ca.fabs(ca.jacobian(dynamics, u)).T @ ca.fabs(costates)]
         )
 
+    @cached_property
+    def _curvatures(self) -> Pointwise:
+        """Of the Hamiltonian, along the direction in which each control drives the states."""
+        inputs, running, dynamics = self._parts
+        f_u, H_xx = ca.jacobian(dynamics, inputs[2]), ca.hessian(running + ca.dot(inputs[5], dynamics), inputs[1])[0]
+        return Pointwise(inputs, [ca.fabs(ca.sum1(f_u * (H_xx @ f_u)).T)])
+
     def linear(self, problem: Problem, start: Iterate) -> Flags:
         """The controls in which the Hamiltonian is nowhere convex, so that they jump or follow singular arcs."""
         t, x = start.mesh.times(start.mesh.nodes), start.x[:, 1:]
@@ -133,10 +140,6 @@ class Estimator:
         miss = np.where(has_law, np.abs(np.clip(law, *problem.bounds) - u), 0.0) / parabolas.size
         miss *= np.sqrt(np.clip(H_uu * parabolas.size**2 * mesh.horizon / sizes.objective / WEAK, 0, 1))
 
-        idle = np.zeros((len(mesh), u.shape[-1]), dtype=bool)
-        if iterate.barrier:
-            stakes = (weights[..., None] * self._stakes(*arguments)[0]).sum(axis=1) * parabolas.size / sizes.objective
-            idle = np.cumsum(stakes[::-1], axis=0)[::-1] < IDLE * iterate.barrier
         priced = (
             limits.binding.any() or (np.abs(iterate.multipliers) * sizes.constraints > PRICED * sizes.objective).any()
         )
@@ -149,11 +152,25 @@ class Estimator:
             states=np.maximum(missed.max(axis=(1, 2)), np.abs(jumps / costate_sizes).max(axis=1) / CLOSED),
             drift=missed[:, -1].max(axis=1) * priced,
             controls=miss.max(axis=(1, 2)),
-            idle=idle,
+            idle=self._idle(arguments, weights, parabolas, IDLE * iterate.barrier * sizes.objective),
             law=law,
             chatters=chatters,
             costates=costates,
         )
+
+    def _idle(self, arguments: list[Array], weights: Array, parabolas: Parabolas, least: float) -> Flags:
+        """From which intervals on a control has less at stake. On a singular arc that is all of the second order."""
+
+        def small(stakes: Array) -> Flags:
+            return np.cumsum((weights[..., None] * stakes).sum(axis=1)[::-1], axis=0)[::-1] < least
+
+        if not least:
+            return np.zeros(parabolas.u[:, 0].shape, dtype=bool)
+        idle = small(self._stakes(*arguments)[0] * parabolas.size)
+        if (idle & (parabolas.H_uu <= 0).all(axis=1)).any():
+            left = arguments[4] - arguments[0]  # of the horizon
+            idle &= small(self._curvatures(*arguments)[0] * (parabolas.size * left) ** 2 / 2)
+        return idle
 
     def _costates(self, problem: Problem, iterate: Iterate, held: Flags) -> tuple[Piecewise, Array]:
         """Continuous costates, one order more accurate than the polynomial through their nodal values; and its jumps.
