@@ -52,7 +52,9 @@ def sides(problem: Problem, iterate: Iterate, idle: Flags | bool = False) -> NDA
     for j in np.flatnonzero(np.any(idle, axis=0) & ~np.all(idle, axis=0)) if np.ndim(idle) else ():
         k = np.argmax(np.asarray(idle)[:, j])
         side[k:, :, j] = side[k - 1, -1, j]
-    return np.where(iterate.pins.any(axis=(0, 1)), iterate.pins, side) if iterate.sharp else side
+    if iterate.sharp and iterate.pins is not None:
+        return np.where(iterate.pins.any(axis=(0, 1)), iterate.pins, side)
+    return side
 
 
 def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int) -> tuple[int, list[Passage]]:
