@@ -10,6 +10,7 @@ import pytest
 
 import covidocp
 from benchmarks.generator import draw
+from benchmarks.honesty import fault
 
 HARD = Path(__file__).parents[1] / "examples" / "hard"
 EXPECTED = json.loads((HARD / "expected.json").read_text())
@@ -99,6 +100,14 @@ def test_a_singular_arc_that_pulses_beat_is_not_called_optimal():
     problem = draw(69).problem  # SEIR with a linear cost; the smooth arc is stationary, at a cost of 2.6486
     solution = covidocp.solve(problem, tol=3e-4, time_limit=4)
     assert solution.status == "inaccurate" or solution.objective < 2.647
+
+
+@pytest.mark.parametrize("seed", [85, 189, 244, 273, 278])
+def test_a_switch_that_starts_far_from_its_time_gets_there(seed):
+    drawn = draw(seed)
+    solution = covidocp.solve(drawn.problem, tol=drawn.tol)
+    assert solution.status == "optimal" and solution.switches, solution.message
+    assert fault(drawn, solution) == ""  # priced by SciPy
 
 
 def test_many_switches_are_told():
