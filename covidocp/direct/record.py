@@ -81,9 +81,14 @@ class Answer:
         )
 
     def vouched_by(self, other: Answer) -> Answer:
-        """With the gap of another answer, plus what this one costs more. Its own may be much overstated."""
-        excess = max(self.iterate.objective - other.iterate.objective, 0.0) / self.estimate.sizes.objective
-        estimate = dataclasses.replace(self.estimate, gaps=0 * self.estimate.gaps, barrier=other.shortfall + excess)
+        """With the gap of another answer, plus what this one costs more. Its own may be much overstated.
+
+        What it costs less may cover its other errors, but never brings it below the error of the other.
+        """
+        own = float(self.estimate.consistency.sum() + self.estimate.limits.cost.sum())
+        excess = (self.iterate.objective - other.iterate.objective) / self.estimate.sizes.objective
+        gap = max(other.shortfall + max(excess, -own), 0.0)
+        estimate = dataclasses.replace(self.estimate, gaps=0 * self.estimate.gaps, barrier=gap)
         return dataclasses.replace(self, estimate=estimate)
 
     def rivals(self, other: Answer) -> bool:
