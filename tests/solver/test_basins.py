@@ -120,3 +120,15 @@ def test_a_corner_in_the_cost(power, objective):
     m.minimize(running=ca.fmax(0, x) ** power + u**2)
     solution = covidocp.solve(m.build())
     assert solution.status == "optimal" and solution.objective == pytest.approx(objective, rel=1e-8)
+
+
+@pytest.mark.parametrize("arrival", np.linspace(0.1, 1.5, 15).round(1))
+def test_ipopt_solves_a_constraint_that_leaves_a_control_no_room(arrival):
+    m = Model("late", horizon=2)
+    x, u = m.state("x", 1), m.control("u", 0, 5)
+    m.dynamics(x=-u)
+    m.minimize(running=x**2 + u**2)
+    m.path(u <= ca.if_else(m.t < arrival, 0, 3))
+    solution = covidocp.solve(m.build(), "shooting")
+    assert solution.status == "optimal", solution.message
+    assert solution.objective == pytest.approx(arrival + np.tanh(2 - arrival), rel=1e-8)

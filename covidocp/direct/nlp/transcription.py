@@ -22,6 +22,10 @@ from . import ipopt
 from .assembly import OBJECTIVE, Nlp
 from .element import Elements, SymbolicElement
 
+# A path constraint may meet a bound, as the supply of a vaccine that is not there yet does. That leaves no interior,
+# and IPOPT's multipliers grow without limit. So each gets up to this much relative room, which the estimate counts.
+ROOM = 1e-11
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -78,7 +82,8 @@ class Transcription(ABC):
             nlp.feed.add(modes, frame.slots[:, None], levers.spring)
             nlp.collect.add(OBJECTIVE, squares, levers.mesh.widths[:, None, None])
         blend = path_rows(levers, self.elements.on_states)
-        constraints = _constrain(nlp, problem, guess, sizes, dynamics, blend, at_end[1:], elastic)
+        room = min(ROOM, effort.end)
+        constraints = _constrain(nlp, problem, guess, sizes, dynamics, blend, at_end[1:], elastic, room)
 
         result = ipopt.solve(nlp, effort, guess.costates is not None, settings)
 
@@ -123,6 +128,7 @@ def _constrain(
     blend: Array,
     at_end: Index,
     elastic: bool,
+    room: float,
 ) -> list[tuple[int, Index]]:
     """Add the rows of each constraint, and say where they are."""
     places = []
@@ -135,9 +141,9 @@ def _constrain(
         for relation in ["<=", ">="] if elastic and constraint.relation == "==" else [constraint.relation]:
             multiplier = guess.masses[..., j] if constraint.kind == "path" else guess.multipliers[i]
             tight = guess.tight[:, j] if constraint.kind == "path" and guess.tight is not None else False
-            lower, upper = (
-                np.where(tight | (relation != free), 0.0, end) for free, end in (("<=", -np.inf), (">=", np.inf))
-            )
+            over = room * (constraint.kind == "path")
+            allowed = {"<=": (-np.inf, over), ">=": (-over, np.inf), "==": (0.0, 0.0)}[relation]
+            lower, upper = (np.where(tight, 0.0, end) for end in allowed)
             where = nlp.rows.add(multiplier, size, lower, upper)
             if constraint.kind == "path":
                 nlp.collect.add(where[..., None], dynamics.path[:, None, :, j], blend[:, j])
