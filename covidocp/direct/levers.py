@@ -84,7 +84,7 @@ class Levers:
         slots = [y.add(values[..., smooth].clip(least, most), size[smooth], least, most).reshape(count, -1)]
         for j, control in enumerate(problem.controls.values()):
             if control.stepwise:
-                piece = np.searchsorted(control.change_times(0.0, mesh.horizon), mesh.times(np.array([0.5]))[:, 0])
+                piece = np.searchsorted(control.change_times(0.0, mesh.horizon), mesh.middles)
                 level = np.bincount(piece, (mesh.weights * guess.u[..., j]).sum(axis=1)) / np.bincount(
                     piece, mesh.widths
                 )

@@ -81,6 +81,10 @@ class Mesh:
         return np.diff(self.breaks)
 
     @property
+    def middles(self) -> Array:
+        return self.breaks[:-1] + self.widths / 2
+
+    @property
     def nodes(self) -> Array:
         return radau(self.degree)
 
@@ -101,7 +105,7 @@ class Mesh:
 
     def nearest(self, times: ArrayLike) -> NDArray[np.intp]:
         """The break that is nearest to each time."""
-        return np.searchsorted(self.breaks[:-1] + self.widths / 2, times)
+        return np.searchsorted(self.middles, times)
 
     def around(self, breaks: NDArray[np.intp]) -> Flags:
         """The intervals that stretch when one of these breaks moves."""

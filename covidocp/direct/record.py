@@ -74,7 +74,7 @@ class Answer:
     def undercuts(self, other: Answer) -> bool:
         """Whether its control surely costs less, by a good part of what the other may have left to gain."""
         estimate, size = self.estimate, self.estimate.sizes.objective
-        own = estimate.consistency.sum() + estimate.limits.cost.sum() + estimate.limits.violation.max()
+        own = estimate.mispricing + estimate.limits.violation.max()
         gain = other.iterate.objective - self.iterate.objective
         return gain > self.doubt + other.doubt or (
             self.shortfall < CLOSE and gain > (DOUBT * own + other.shortfall / 2) * size
@@ -85,9 +85,8 @@ class Answer:
 
         What it costs less may cover its other errors, but never brings it below the error of the other.
         """
-        own = float(self.estimate.consistency.sum() + self.estimate.limits.cost.sum())
         excess = (self.iterate.objective - other.iterate.objective) / self.estimate.sizes.objective
-        gap = max(other.shortfall + max(excess, -own), 0.0)
+        gap = max(other.shortfall + max(excess, -self.estimate.mispricing), 0.0)
         estimate = dataclasses.replace(self.estimate, gaps=0 * self.estimate.gaps, barrier=gap)
         return dataclasses.replace(self, estimate=estimate)
 

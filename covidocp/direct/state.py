@@ -126,8 +126,10 @@ class State:
 
     def _watch(self, answer: Answer) -> None:
         """Raises Stalled unless the error keeps halving, or the cost has just fallen by more than it was thought to."""
-        if self.seen and not answer.iterate.provisional and answer.undercuts(self.seen[-1]):
-            self.seen = self.seen[-1:] if answer.shortfall > self.seen[-1].shortfall / 3 else self.seen
+        if self.seen and not answer.iterate.provisional:
+            last = self.seen[-1]
+            if answer.undercuts(last) and answer.shortfall > last.shortfall / 3:
+                self.seen = [last]
         seen = self.seen = [*self.seen, answer]
         earlier = [
             each.shortfall

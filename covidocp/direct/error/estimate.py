@@ -54,6 +54,11 @@ class Estimate:
     def objective(self) -> Array:
         return self.consistency + self.gaps.sum(axis=1) + self.limits.cost
 
+    @property
+    def mispricing(self) -> float:
+        """The error in the objective that the equations and the limits leave, be this control the best or not."""
+        return float(self.consistency.sum() + self.limits.cost.sum())
+
     @cached_property
     def error(self) -> float:
         total = float(self.objective.sum() + self.barrier)

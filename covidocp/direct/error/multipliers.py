@@ -11,7 +11,7 @@ import numpy as np
 from covidocp.base.frozen import Array
 from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import Flags, basis
-from covidocp.direct.structure.arcs import FREE, sides
+from covidocp.direct.structure.arcs import FREE, on_one_bound, sides
 from covidocp.model.compiled import Pointwise
 from covidocp.model.equations import rows
 from covidocp.model.piecewise import quadrature
@@ -82,7 +82,7 @@ class Multipliers:
         # With every control on a bound the multiplier is arbitrary, and the NLP has found one of the right signs.
         side = sides(problem, iterate)
         if not iterate.sharp:
-            gain[touched[:, 1:-1].any(axis=(1, 2)) & (np.abs(side.sum(axis=1)) == mesh.degree).all(axis=1)] = 0.0
+            gain[touched[:, 1:-1].any(axis=(1, 2)) & on_one_bound(side).all(axis=1)] = 0.0
 
         # Along an arc, a multiplier of the wrong sign says that the constraint should be left for a while.
         wrong = np.where(self._signs * iterate.densities < 0, iterate.densities, 0.0) * limits.held[:, None]

@@ -11,6 +11,7 @@ from covidocp.direct.iterate import Iterate
 from covidocp.direct.mesh import DEGREE, Flags, Mesh
 from covidocp.direct.record import Answer
 from covidocp.direct.starts.simulated import INTERVALS
+from covidocp.direct.structure.arcs import on_one_bound
 from covidocp.direct.structure.known import with_known_breaks
 from covidocp.direct.structure.pins import around_switches, is_switch
 from covidocp.direct.structure.sharp import sharpened
@@ -41,7 +42,7 @@ def refine(answer: Answer, goal: Goal, sharp: bool, pinning: bool) -> Iterate:
     steep = linear | (np.ptp(iterate.u, axis=1) > control_sizes(problem, iterate.u) / 2)
     rough = estimate.limits.joining | ((np.ptp(answer.sides, axis=1) > 0) & steep).any(axis=1)
     # A linear control that stays on a bound, and yet leaves a gap, lacks a pulse.
-    stays = (np.abs(answer.sides.sum(axis=1)) == old.degree) & linear & ~iterate.pinned
+    stays = on_one_bound(answer.sides) & linear & ~iterate.pinned
     rough |= (stays & (estimate.gaps > PULSE * estimate.barrier * old.widths[:, None] / old.horizon)).any(axis=1)
     moving = [each for _, own in answer.arcs.values() for each in own if sharp or is_switch(each, own)]
     mended = np.zeros(len(old), dtype=bool)

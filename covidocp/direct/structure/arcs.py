@@ -57,6 +57,11 @@ def sides(problem: Problem, iterate: Iterate, idle: Flags | bool = False) -> NDA
     return side
 
 
+def on_one_bound(side: NDArray[np.intp]) -> Flags:
+    """(intervals, controls): where all the coefficients lie on the same bound."""
+    return np.asarray(np.abs(side.sum(axis=1)) == side.shape[1])
+
+
 def passages(problem: Problem, iterate: Iterate, side: NDArray[np.intp], j: int) -> tuple[int, list[Passage]]:
     """The first arc of control j, and its passages. Each is a ramp, and is read as the jump of the same area."""
     mesh, s, labels = iterate.mesh, iterate.mesh.degree, side[..., j].ravel()

@@ -23,7 +23,7 @@ def is_switch(passage: Passage, passages: list[Passage]) -> bool:
 def around_switches(guess: Iterate, old: Mesh, arcs: Arcs, shared: Flags) -> NDArray[np.intp] | None:
     """Pins for `guess`, from the arcs on the old mesh. Where a constraint on the controls is `shared`, it sets them."""
     mesh, pins = guess.mesh, np.zeros(guess.u.shape, dtype=np.intp)
-    middles = mesh.times(np.array([0.5]))[:, 0]
+    middles = mesh.middles
     was = old.containing(middles)
     for j, (first, passages) in arcs.items():
         times, labels = [each.time for each in passages], np.array([first, *(each.after for each in passages)])

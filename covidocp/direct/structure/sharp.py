@@ -29,7 +29,7 @@ def sharpened(problem: Problem, iterate: Iterate, mesh: Mesh, arcs: Arcs, held: 
     if iterate.pins is None:
         mesh = mesh.without(_clustered(mesh, times))
     mesh = mesh.through(times, "junctions")
-    guess, s, middles = iterate.on(mesh), mesh.degree, mesh.times(np.array([0.5]))[:, 0]
+    guess, s, middles = iterate.on(mesh), mesh.degree, mesh.middles
     u, pins = guess.u.copy(), np.zeros(guess.u.shape, dtype=np.intp)
     fixed: set[int] = set()
     for j, (first, passages) in arcs.items():
@@ -55,7 +55,7 @@ def sharpened(problem: Problem, iterate: Iterate, mesh: Mesh, arcs: Arcs, held: 
 def _clustered(mesh: Mesh, times: Array) -> Flags:
     """The inner breaks that only serve the ramps at these times."""
     ends, inner = merged([0.0, mesh.horizon], times), mesh.breaks[1:-1]
-    arc, squares = (np.searchsorted(ends[1:-1], each) for each in (inner, mesh.breaks[:-1] + mesh.widths / 2))
+    arc, squares = (np.searchsorted(ends[1:-1], each) for each in (inner, mesh.middles))
     usual = np.bincount(squares, mesh.widths**2, len(ends) - 1) / np.diff(ends)
     distance = np.abs(inner[:, None] - times).min(axis=1, initial=np.inf)
     return distance < CLUSTER * np.minimum(usual, np.diff(ends))[arc]
